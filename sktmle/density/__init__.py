@@ -1,0 +1,1 @@
+"""Conditional densities and the per-row distributions that they predict."""

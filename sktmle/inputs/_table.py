@@ -1,0 +1,148 @@
+"""The few things done to X. Each keeps the table's own type, names and dtypes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sktmle._typing import Array, Table
+
+
+def is_frame(X: Table) -> bool:
+    return isinstance(X, pd.DataFrame) or nw.dependencies.is_into_dataframe(X)
+
+
+def as_table(X: Any) -> Table:
+    """Check that X is a table with rows and columns."""
+    if X is None:
+        raise ValueError("X is None. Pass the covariates as an array or a data frame.")
+    if hasattr(X, "collect") and not is_frame(X):
+        raise ValueError("X is a lazy frame. Pass X.collect().")
+    if sparse.issparse(X):
+        X = X.tocsr()
+    elif not is_frame(X):
+        array = np.asarray(X)
+        # NumPy would turn the numbers of a mixed list into text.
+        is_mixed = isinstance(X, list | tuple) and array.dtype.kind in "US"
+        X = np.asarray(X, dtype=object) if is_mixed else array
+    elif isinstance(X, pd.DataFrame) and len({isinstance(c, str) for c in X.columns}) > 1:
+        X = X.rename(columns=str)  # scikit-learn refuses a mix of text and other names
+    if len(X.shape) != 2:
+        raise ValueError(
+            f"X must be 2-D, rows by columns, and has shape {X.shape}. Reshape your data: "
+            "X.reshape(-1, 1) makes one column."
+        )
+    if getattr(getattr(X, "dtype", None), "kind", "") == "c":
+        raise ValueError("Complex data not supported: X holds complex numbers.")
+    for count, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
+        if count == 0:
+            raise ValueError(
+                f"X has no {'rows' if what == 'sample(s)' else 'columns'}: 0 {what} "
+                f"(shape={tuple(X.shape)}) while a minimum of 1 is required."
+            )
+    return X
+
+
+def column_names(X: Table) -> list[Any] | None:
+    if isinstance(X, pd.DataFrame):
+        return list(X.columns)
+    return list(nw.from_native(X).columns) if is_frame(X) else None
+
+
+def with_names(X: Table, names: list[str]) -> Table:
+    if isinstance(X, pd.DataFrame):
+        return X.set_axis(names, axis=1)
+    frame = nw.from_native(X)
+    return frame.rename(dict(zip(frame.columns, names, strict=True))).to_native()
+
+
+def take(X: Table, rows: Array) -> Table:
+    """The rows at these positions."""
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[rows]
+    return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
+
+
+def first_columns(X: Table, count: int) -> Table:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, :count]
+    return nw.from_native(X)[:, :count].to_native() if is_frame(X) else X[:, :count]
+
+
+def get_column(X: Table, position: int) -> pd.Series:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, position]
+    if sparse.issparse(X):
+        return pd.Series(X[:, [position]].toarray().ravel())
+    return as_series(nw.from_native(X)[:, position].to_native() if is_frame(X) else X[:, position])
+
+
+def as_series(values: Any) -> pd.Series:
+    """One column of any library, as a pandas Series."""
+    if isinstance(values, pd.Series):
+        return values
+    if nw.dependencies.is_into_series(values):
+        series = nw.from_native(values, series_only=True)
+        plain = series.dtype.is_numeric() or series.dtype.is_temporal()
+        values = series.to_numpy() if plain else series.to_list()
+    return pd.Series(values)
+
+
+def append_columns(X: Table, columns: Mapping[str, Array]) -> Table:
+    """X with numeric columns added at its end, under names that it does not use yet."""
+    if not columns:
+        return X
+    names = column_names(X)
+    if names is None:
+        block = np.column_stack(list(columns.values()))
+        if sparse.issparse(X):
+            return sparse.hstack([X, block], format="csr")
+        if X.dtype.kind in "US":
+            X = X.astype(object)
+        return np.hstack([X, block.astype(X.dtype) if X.dtype.kind == "f" else block])
+    added = {}
+    for label, values in columns.items():
+        name: Any = label if isinstance(names[0], str) else len(names)
+        while name in names:
+            name += "_" if isinstance(name, str) else 1
+        names.append(name)
+        added[name] = values
+    if isinstance(X, pd.DataFrame):
+        return pd.concat([X.reset_index(drop=True), pd.DataFrame(added)], axis=1)
+    frame = nw.from_native(X)
+    new = [nw.new_series(k, v, backend=frame.implementation) for k, v in added.items()]
+    return frame.with_columns(new).to_native()
+
+
+def as_dense(X: Table) -> Array:
+    return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float)
+
+
+def remember_columns(estimator: Any, X: Table) -> None:
+    """Set scikit-learn's ``n_features_in_`` and ``feature_names_in_``."""
+    estimator.n_features_in_ = X.shape[1]
+    names = column_names(X)
+    if names and isinstance(names[0], str):
+        estimator.feature_names_in_ = np.asarray(names, dtype=object)
+    else:
+        vars(estimator).pop("feature_names_in_", None)
+
+
+def as_fitted_table(estimator: Any, X: Any) -> Table:
+    """Check that X has the columns that the estimator was fitted on."""
+    X = as_table(X)
+    names, fitted = column_names(X), list(getattr(estimator, "feature_names_in_", []))
+    if names and fitted and names != fitted:
+        raise ValueError(
+            "The feature names should match those that were passed during fit, in the same "
+            f"order. Fitted on {fitted}, and X has {names}."
+        )
+    if X.shape[1] != getattr(estimator, "n_features_in_", X.shape[1]):
+        raise ValueError(
+            f"X has {X.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{estimator.n_features_in_} features as input."
+        )
+    return X

@@ -1,0 +1,95 @@
+"""Checks of the arguments that hold one value a row."""
+
+from collections.abc import Sequence
+from numbers import Integral, Number
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.inputs._table import as_series, get_column, is_frame
+
+
+def as_vector(values: Any, name: str, n_rows: int) -> pd.Series:
+    if values is None:
+        raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
+    if not (is_frame(values) or nw.dependencies.is_into_series(values)):
+        values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    shape = getattr(values, "shape", (0,))
+    if len(shape) != 1 and tuple(shape[1:]) != (1,):
+        raise ValueError(f"{name} must be a single column, and has shape {tuple(shape)}.")
+    series = get_column(values, 0) if len(shape) == 2 else as_series(values)
+    if len(series) != n_rows:
+        raise ValueError(f"{name} has {len(series)} rows and X has {n_rows}. They must be equal.")
+    return series.infer_objects()
+
+
+def as_numbers(series: pd.Series, name: str, *, allow_nan: bool = False) -> Array:
+    """A new float array. Text is refused even where it could be parsed."""
+    if series.dtype.kind not in "biuf":
+        for value in series.dropna():
+            if not isinstance(value, Number | np.bool_) or isinstance(value, complex):
+                raise ValueError(
+                    f"{name} must be numeric, and holds {value!r} ({type(value).__name__}). "
+                    "Convert it to real numbers first."
+                )
+        series = series.astype(object)
+    values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if n_bad := np.isinf(values).sum():
+        raise ValueError(f"{name} holds infinity in {n_bad} rows. Correct or drop them.")
+    if not allow_nan and (n_bad := np.isnan(values).sum()):
+        raise ValueError(f"{name} holds NaN in {n_bad} rows. Correct or drop them.")
+    return values
+
+
+def as_outcome(y: Any, n_rows: int) -> Array:
+    return as_numbers(as_vector(y, "y", n_rows), "y")
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weight = as_numbers(as_vector(sample_weight, "sample_weight", n_rows), "sample_weight")
+    if n_bad := (weight < 0).sum():
+        raise ValueError(f"sample_weight is negative in {n_bad} rows. Weights must be 0 or more.")
+    if not weight.any():
+        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
+    return weight
+
+
+def as_groups(groups: Any, n_rows: int) -> Array | None:
+    """Clusters numbered in order of appearance, so that their labels cannot matter."""
+    if groups is None:
+        return None
+    codes, labels = pd.factorize(as_vector(groups, "groups", n_rows))
+    if n_bad := (codes < 0).sum():
+        raise ValueError(f"groups is missing in {n_bad} rows. Give every row a cluster.")
+    if len(labels) < 2:
+        raise ValueError("groups has a single cluster. A variance needs at least 2.")
+    return np.asarray(codes)
+
+
+def as_levels(quantiles: Any, name: str = "quantiles") -> Array:
+    try:
+        levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
+    except (TypeError, ValueError):
+        levels = np.array([np.nan])
+    if levels.ndim != 1 or not levels.size or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            f"{name} must be one or more levels strictly between 0 and 1, such as 0.5 or "
+            f"[0.25, 0.75]; got {quantiles!r}."
+        )
+    return levels
+
+
+def check_count(value: Any, name: str, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def check_option(value: Any, name: str, options: Sequence[Any]) -> None:
+    if not (value is None or np.isscalar(value)) or value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}; got {value!r}.")

@@ -1,0 +1,1 @@
+"""SuperLearners, the stacking solver and the presets."""

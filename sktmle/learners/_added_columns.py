@@ -1,0 +1,72 @@
+"""Keeps the columns that we add to X, such as a hazard's bin, through a user's Pipeline."""
+
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.pipeline import Pipeline
+
+from sktmle._typing import Array, Learner, Table
+from sktmle.inputs._table import (
+    append_columns,
+    as_dense,
+    column_names,
+    first_columns,
+    get_column,
+    take,
+    with_names,
+)
+
+
+def keeping_last_columns(learner: Learner, count: int) -> Learner:
+    """A copy whose Pipelines cannot select away the last columns, which we add to X."""
+    if isinstance(learner, Pipeline) and len(learner) > 1:
+        head = _KeepLastColumns(clone(learner[:-1]), count)
+        return Pipeline([("_head", head), (learner.steps[-1][0], clone(learner[-1], safe=False))])
+    learner = clone(learner, safe=False)
+    for name in ("regressor", "classifier"):
+        if hasattr(getattr(learner, name, None), "fit"):
+            setattr(learner, name, keeping_last_columns(getattr(learner, name), count))
+    if isinstance(getattr(learner, "estimators", None), list):
+        learner.estimators = [(k, keeping_last_columns(m, count)) for k, m in learner.estimators]
+    return learner
+
+
+class _KeepLastColumns(TransformerMixin, BaseEstimator):
+    """Apply a transformer, and put the last columns back if its output ignores them."""
+
+    def __init__(self, transformer: Learner, count: int) -> None:
+        self.transformer = transformer
+        self.count = count
+
+    def fit(self, X: Table, y: Array | None = None) -> Self:
+        self.fit_transform(X, y)
+        return self
+
+    def fit_transform(self, X: Table, y: Array | None = None) -> Table:
+        self.transformer_ = clone(self.transformer)
+        output = self.transformer_.fit_transform(X, y)
+        rows = np.linspace(0, X.shape[0] - 1, 50).astype(int)
+        probe = take(X, rows)
+        shuffled = {k: np.roll(v, 17) for k, v in self._last(probe).items()}
+        altered = append_columns(first_columns(probe, X.shape[1] - self.count), shuffled)
+        if names := column_names(probe):
+            altered = with_names(altered, names)
+        before, after = (self.transformer_.transform(table) for table in (probe, altered))
+        self.dropped_ = all(
+            get_column(before, j)
+            .reset_index(drop=True)
+            .equals(get_column(after, j).reset_index(drop=True))
+            for j in range(before.shape[1])
+        )
+        return self._restored(output, X)
+
+    def transform(self, X: Table) -> Table:
+        return self._restored(self.transformer_.transform(X), X)
+
+    def _restored(self, output: Table, X: Table) -> Table:
+        return append_columns(output, self._last(X)) if self.dropped_ else output
+
+    def _last(self, X: Table) -> dict[str, Array]:
+        positions = range(X.shape[1] - self.count, X.shape[1])
+        return {f"added_{j}": as_dense(get_column(X, j)) for j in positions}

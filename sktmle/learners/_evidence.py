@@ -1,0 +1,65 @@
+"""Ridge regression, linear or logistic, with one penalty for each block of columns.
+
+The penalties maximise the marginal likelihood, by MacKay's (1992) fixed point, so no
+cross-validation is needed and useless blocks shrink to nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from sktmle._typing import Array
+
+
+@dataclass(frozen=True)
+class BlockRidge:
+    coefficients: Array
+    covariance: Array
+    variances: Array  # of each block's coefficients a priori, in units of the noise
+    freedom: Array  # the effective number of parameters in each block
+    noise: float
+    residuals: Array
+
+
+def fit_block_ridge(
+    design: Array,
+    blocks: Array,
+    y: Array,
+    weight: Array,
+    binary: bool,
+    variances: Array,
+    coefficients: Array,
+    n_iter: int,
+) -> BlockRidge:
+    """Improve the starting ``variances`` and ``coefficients``. Block 0 is left unpenalised."""
+    noise, total = 1.0, weight.sum()
+    for iteration in range(n_iter):
+        if binary or not iteration:
+            score = design @ coefficients if binary else np.zeros(len(y))
+            mean = expit(score) if binary else score
+            curvature = weight * np.maximum(mean * (1 - mean), 1e-3) if binary else weight
+            root = design * np.sqrt(curvature)[:, None]
+            gram, moment = root.T @ root, design.T @ (curvature * score + weight * (y - mean))
+        for _ in range(2 if binary else 1):
+            variances = np.r_[1e3, variances[1:]]
+            scale = np.sqrt(variances[blocks])
+            shrunk = np.linalg.inv(gram * np.outer(scale, scale) + np.eye(len(scale)))
+            covariance = shrunk * np.outer(scale, scale)
+            proposal = covariance @ moment
+            freedom = np.bincount(blocks, 1 - np.diag(shrunk))
+            if not binary:
+                squares = weight @ y**2 - 2 * proposal @ moment + proposal @ gram @ proposal
+                noise = max(squares, 1e-8 * total) / max(total - freedom.sum(), 1)
+            size = np.bincount(blocks, proposal**2) / noise
+            variances = np.clip(size / np.maximum(freedom, 1e-9), 1e-10, 25 if binary else 1e6)
+        coefficients = proposal
+    fitted = design @ coefficients
+    residuals = y - (expit(fitted) if binary else fitted)
+    return BlockRidge(coefficients, covariance, variances, freedom, noise, residuals)
+
+
+def leave_one_out(fit: BlockRidge, design: Array, weight: Array) -> Array:
+    """The residuals of a linear fit, each as if its row had been left out."""
+    leverage = weight * ((design @ fit.covariance) * design).sum(axis=1)
+    return np.asarray(fit.residuals / np.maximum(1 - leverage, 0.05))

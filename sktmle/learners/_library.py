@@ -1,0 +1,200 @@
+"""Fitting libraries of learners on folds: the engine of stacking and of cross-fitting alike."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import hash as joblib_hash
+from sklearn.base import clone
+
+from sktmle._typing import Array, Learner, Table
+from sktmle.exceptions import LearnerError, LearnerWarning
+from sktmle.inputs._table import append_columns, take
+from sktmle.learners._fitting import check_takes_weights, fit_learner, prepared, subset
+from sktmle.learners._kinds import Kind
+from sktmle.learners._parallel import Runner
+from sktmle.learners._splits import Split
+
+
+@dataclass(frozen=True)
+class Library:
+    """Named candidates for one model. A plain learner is a library of one."""
+
+    members: dict[str, Learner]
+    preprocessor: Learner = None
+    discrete: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model to fit on each split, using only the rows marked ``usable``."""
+
+    name: str
+    library: Library
+    kind: Kind
+    X: Table
+    y: Array
+    usable: Array
+    weight: Array | None
+    groups: Array | None
+    splits: Sequence[Split]
+    seed: int
+    treatment: Array | None = None  # if given, a last column, predicted at each of its values
+    preprocessor: Learner = None  # fitted, and already applied to X
+
+    def check(self) -> None:
+        for member, learner in self.library.members.items():
+            name = self.name if len(self.library.members) == 1 else f"{self.name}: {member!r}"
+            self.kind.check(learner, name)
+            if self.weight is not None:
+                check_takes_weights(learner, name)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One member on one split."""
+
+    model: Learner = None
+    predictions: Sequence[Any] = ()  # on the held-out rows, for each value of any treatment
+    evidence: Array = field(default_factory=lambda: np.empty(0))  # of the usable ones
+    warnings: Sequence[str] = ()
+    error: Exception | None = None
+
+
+@dataclass(frozen=True)
+class FittedLibrary:
+    """The fits of a job's members on its splits. Members that failed anywhere are left out."""
+
+    job: Job
+    fits: dict[str, list[_Fit]]
+
+    def _evidence(self, folds: Sequence[int]) -> tuple[Array, Array]:
+        job = self.job
+        columns = [np.concatenate([fits[k].evidence for k in folds]) for fits in self.fits.values()]
+        rows = np.concatenate([job.splits[k][1] for k in folds])
+        rows = rows[job.usable[rows]]
+        return np.column_stack(columns), np.ones(len(rows)) if job.weight is None else job.weight[
+            rows
+        ]
+
+    def weights(self, without: int | None = None) -> dict[str, float]:
+        """The stacking weights, from the held-out rows of every split but this one."""
+        mix = np.full(len(self.fits), 1 / len(self.fits))
+        folds = [k for k in range(len(self.job.splits)) if k != without]
+        if len(self.fits) > 1 and len((evidence := self._evidence(folds))[0]):
+            if self.job.library.discrete:
+                singles = np.eye(len(mix))
+                mix = singles[np.argmin([self.job.kind.risk(*evidence, one) for one in singles])]
+            else:
+                mix = self.job.kind.solve(*evidence)
+        return {name: float(share) for name, share in zip(self.fits, mix, strict=True) if share}
+
+    def risk(self, weights: dict[str, float]) -> float:
+        mix = np.array([weights.get(name, 0.0) for name in self.fits])
+        return self.job.kind.risk(*self._evidence(range(len(self.job.splits))), mix)
+
+    def risks(self) -> Array:
+        members = self.job.library.members
+        return np.array([self.risk({m: 1.0}) if m in self.fits else np.nan for m in members])
+
+
+def library_table(names: Sequence[str], risks: Array, weights: Array) -> pd.DataFrame:
+    return pd.DataFrame({"cv_risk": risks, "weight": weights}, pd.Index(names, name="learner"))
+
+
+def fit_libraries(jobs: Sequence[Job], runner: Runner) -> list[FittedLibrary]:
+    """Fit every member of every job on each of its splits, as one flat list of tasks."""
+    for job in jobs:
+        job.check()
+    cache: dict[tuple[int, str], tuple[Learner, Table]] = {}
+    jobs = [_preprocessed(job, cache) for job in jobs]
+    calls = [
+        (prepared(learner, job.seed, single_thread=runner.single_thread), job, fold)
+        for job in jobs
+        for learner in job.library.members.values()
+        for fold in range(len(job.splits))
+    ]
+    results = iter(runner.map(_fit_member, calls, "Fitting learners"))
+    return [
+        _survivors(job, {m: [next(results) for _ in job.splits] for m in job.library.members})
+        for job in jobs
+    ]
+
+
+def with_treatment(X: Table, treatment: Array | int | None) -> Table:
+    if treatment is None:
+        return X
+    return append_columns(X, {"T": np.full(X.shape[0], treatment, dtype=float)})
+
+
+def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]]) -> Job:
+    """Apply the library's preprocessor. It sees no outcome, so all folds and jobs can share it."""
+    template = job.library.preprocessor
+    if template is None or job.preprocessor is not None:
+        return job
+    key = id(job.X), joblib_hash(clone(template))
+    if key not in cache:
+        preprocessor = prepared(template, job.seed)
+        cache[key] = preprocessor, preprocessor.fit_transform(job.X)
+    return replace(job, preprocessor=cache[key][0], X=cache[key][1])
+
+
+def _fit_member(learner: Learner, job: Job, fold: int) -> _Fit:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        # LightGBM names an array's columns itself, and then misses those names.
+        warnings.filterwarnings("ignore", "X does not have valid feature names.* LGBM")
+        try:
+            fit = _fit_and_predict(learner, job, *job.splits[fold])
+        except Exception as error:
+            return _Fit(error=error)
+    texts = [f"{w.category.__name__}: {str(w.message).strip().splitlines()[0]}" for w in caught]
+    return replace(fit, warnings=list(dict.fromkeys(texts)))
+
+
+def _fit_and_predict(learner: Learner, job: Job, train: Array, test: Array) -> _Fit:
+    kind, train = job.kind, train[job.usable[train]]
+    if not len(train):
+        raise ValueError("the fold has no training rows")
+    model = fit_learner(
+        kind.adapt(learner, job.y[train]),
+        with_treatment(take(job.X, train), subset(job.treatment, train)),
+        job.y[train],
+        subset(job.weight, train),
+        subset(job.groups, train),
+    )
+    if not len(test):
+        return _Fit(model)
+    held_out, usable = take(job.X, test), job.usable[test]
+    y = np.where(usable, job.y[test], job.y[train[0]])  # any valid value, for rows not scored
+    values = [None] if job.treatment is None else range(job.treatment.max() + 1)
+    predictions = [kind.predict(model, with_treatment(held_out, value)) for value in values]
+    kept = [kind.keep(prediction) for prediction in predictions]
+    by_value = np.array([kind.evidence(prediction, y) for prediction in predictions])
+    evidence = by_value[0 if job.treatment is None else job.treatment[test], np.arange(len(test))]
+    if not np.isfinite(evidence[usable]).all():
+        raise ValueError("it predicted NaN or infinity")
+    return _Fit(model, kept, evidence[usable])
+
+
+def _survivors(job: Job, fits: dict[str, list[_Fit]]) -> FittedLibrary:
+    failures: dict[str, tuple[str, Exception]] = {}
+    for member, by_fold in fits.items():
+        for fold, fit in enumerate(by_fold, start=1):
+            if fit.error is not None and member not in failures:
+                where = f"{member!r} failed in fold {fold} of {len(by_fold)}"
+                failures[member] = f"{where} ({type(fit.error).__name__}: {fit.error})", fit.error
+    causes = "; ".join(text for text, _ in failures.values())
+    if len(failures) == len(fits):
+        first_error = next(iter(failures.values()))[1]
+        raise LearnerError(f"{job.name} could not be fitted: {causes}") from first_error
+    if failures:
+        warnings.warn(f"Dropped from {job.name}: {causes}.", LearnerWarning, stacklevel=2)
+    kept = {member: by_fold for member, by_fold in fits.items() if member not in failures}
+    for member, by_fold in kept.items():
+        for text in dict.fromkeys(text for fit in by_fold for text in fit.warnings):
+            warnings.warn(f"{job.name}: {member!r} gave {text}", LearnerWarning, stacklevel=2)
+    return FittedLibrary(job, kept)

@@ -1,0 +1,71 @@
+"""What the presets' own learners share: each fits a real or a 0/1 target on encoded columns."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+
+from sktmle._typing import Array
+
+_MAX_ROWS = 100_000  # beyond this, a nuisance fit's error is negligible beside the estimate's
+_CHUNK_ROWS = 50_000
+
+
+class PresetLearner(BaseEstimator, ABC):
+    """Scores are log odds if ``binary``, and otherwise the standardised mean."""
+
+    binary: bool
+    random_state: Any
+
+    def fit(self, X: Array, y: Array, sample_weight: Any = None, groups: Any = None) -> Self:
+        X, y = np.asarray(X), np.asarray(y, dtype=float)
+        rng = np.random.default_rng(self.random_state)
+        rows = np.sort(rng.permutation(len(y))[:_MAX_ROWS])
+        weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        # Scaled to their effective number, weights claim no more information than there is.
+        weight = weight[rows] * weight[rows].sum() / (weight[rows] ** 2).sum()
+        self._centre, self._scale = 0.0, 1.0
+        if not self.binary:
+            self._centre, self._scale = float(y.mean()), float(y.std()) or 1.0
+        # Rounding makes the fit the same in any unit of y.
+        target = ((y[rows] - self._centre) / self._scale).astype(np.float32).astype(float)
+        self.n_features_in_ = X.shape[1]
+        if self.binary:
+            self.classes_ = np.array([0, 1])
+        residuals = self._fit(
+            X[rows], target, weight, None if groups is None else groups[rows], rng
+        )
+        if not self.binary:
+            self._held_out_residuals = y - self.predict(X) if len(rows) < len(y) else y.copy()
+            self._held_out_residuals[rows] = self._scale * residuals
+        return self
+
+    @abstractmethod
+    def _fit(
+        self, X: Array, y: Array, weight: Array, groups: Array | None, rng: np.random.Generator
+    ) -> Array:
+        """Fit, and for a real target return residuals of the size that new rows would have."""
+
+    @abstractmethod
+    def _score(self, X: Array) -> Array: ...
+
+    def _scores(self, X: Array) -> Array:
+        chunks = np.array_split(np.asarray(X), 1 + len(X) // _CHUNK_ROWS)
+        return np.concatenate([self._score(chunk) for chunk in chunks]).astype(float)
+
+    def predict(self, X: Array) -> Array:
+        scores = self._scores(X)
+        return (scores > 0).astype(int) if self.binary else self._centre + self._scale * scores
+
+    @available_if(lambda self: self.binary)
+    def predict_proba(self, X: Array) -> Array:
+        return np.asarray(expit(self._scores(X)[:, None] * [-1, 1]))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "classifier" if self.binary else "regressor"
+        return tags

@@ -1,0 +1,280 @@
+"""Stacking with convex weights that minimise the cross-validated risk."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Bunch, Tags, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from sktmle._docstrings import fill_doc
+from sktmle._typing import Array, Learner, Table
+from sktmle.density._base import DensityMixin
+from sktmle.density._distributions import Distribution
+from sktmle.exceptions import _each_warning_once
+from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._table import as_fitted_table, as_table, remember_columns
+from sktmle.inputs._vectors import as_groups, as_outcome, as_vector, as_weights, check_option
+from sktmle.learners._fitting import draw_seed, inherit_input_tags, parameters
+from sktmle.learners._kinds import Classification, Density, Kind, Regression
+from sktmle.learners._library import Job, Library, fit_libraries, library_table
+from sktmle.learners._parallel import Runner
+from sktmle.learners._presets import preset_members
+from sktmle.learners._splits import make_splits
+
+_SHARED_DOC = """
+    Parameters
+    ----------
+    estimators : list of (str, estimator), or {"fast", "default", "thorough"}
+        The library, or a preset. A member that raises or predicts NaN is dropped with a
+        warning. ``set_params(name__parameter=...)`` reaches a member of a list.
+    cv : int, splitter or list of splits, default=5
+    discrete : bool, default=False
+        Give all the weight to the single best member.
+    nested : bool, default=False
+        Matters inside a cross-fitted causal estimator. False shares that estimator's folds:
+        each member is fitted once a fold, and a fold's weights come from the other folds.
+        True runs the whole SuperLearner, with its own ``cv``, inside each fold.
+    preprocessor : transformer, default=None
+        Fitted once on X alone, and applied before every member.
+    random_state : int, default=None
+        Seeds the folds, and the members that have no seed.
+    n_jobs : int, default=None
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    weights_ : ndarray, one for each member, summing to 1.
+    cv_risk_ : ndarray, each member's cross-validated risk; NaN if it was dropped.
+    ensemble_risk_ : float, the risk of the weighted held-out predictions.
+    named_estimators_ : Bunch of the members with positive weight, refitted on all rows.
+"""
+
+
+@dataclass(eq=False, repr=False)
+class SuperLearner(BaseEstimator, ABC):
+    _preset_kind: ClassVar[str]
+
+    estimators: Any = "default"
+    _: KW_ONLY
+    cv: Any = 5
+    discrete: bool = False
+    nested: bool = False
+    preprocessor: Learner = None
+    random_state: Any = None
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    @classmethod
+    def from_preset(cls, name: str = "default", **keywords: Any) -> Self:
+        """A preset with its library spelled out as a list, to extend or to tune."""
+        return cls(preset_members(cls._preset_kind, name), preprocessor=TableEncoder(), **keywords)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Cross-validate the library, solve for the weights, and refit on all rows."""
+        X = as_table(X)
+        n = X.shape[0]
+        self._kind, y, strata = self._encode(y, n)
+        weight, groups = as_weights(sample_weight, n), as_groups(groups, n)
+        remember_columns(self, X)
+        seed, library = draw_seed(self.random_state), self._library()
+        splits = make_splits(self.cv, X, y, strata, groups, seed)
+        usable = np.ones(n, dtype=bool) if weight is None else weight > 0
+        job = Job(
+            type(self).__name__, library, self._kind, X, y, usable, weight, groups, splits, seed
+        )
+        runner = Runner(self.n_jobs, self.verbose)
+        with _each_warning_once():
+            [folds] = fit_libraries([job], runner)
+            weights = folds.weights()
+            chosen = Library({name: library.members[name] for name in weights})
+            everything = [(np.arange(n), np.arange(0))]
+            [final] = fit_libraries([replace(folds.job, library=chosen, splits=everything)], runner)
+        if len(final.fits) < len(weights):
+            folds = replace(folds, fits={name: folds.fits[name] for name in final.fits})
+            weights = folds.weights()
+        self._names = list(library.members)
+        self.weights_ = np.array([weights.get(name, 0.0) for name in self._names])
+        self.cv_risk_, self.ensemble_risk_ = folds.risks(), folds.risk(weights)
+        self.named_estimators_ = Bunch(**{name: final.fits[name][0].model for name in weights})
+        self.preprocessor_ = folds.job.preprocessor
+        return self
+
+    def summary(self) -> pd.DataFrame:
+        """Each member's cross-validated risk and weight."""
+        check_is_fitted(self)
+        return library_table(self._names, self.cv_risk_, self.weights_)
+
+    @abstractmethod
+    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+        """The kind of model, the numeric target and the strata of the folds."""
+
+    def _blend(self, X: Table) -> Any:
+        X = X if self.preprocessor_ is None else self.preprocessor_.transform(X)
+        predictions = [self._kind.predict(model, X) for model in self.named_estimators_.values()]
+        return self._kind.blend(predictions, self.weights_[self.weights_ > 0])
+
+    def _predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return np.asarray(self._blend(as_fitted_table(self, X)))
+
+    def _library(self) -> Library:
+        check_option(self.discrete, "discrete", [False, True])
+        if isinstance(self.estimators, str):
+            members = dict(preset_members(self._preset_kind, self.estimators))
+            encoder = TableEncoder() if self.preprocessor is None else self.preprocessor
+            return Library(members, encoder, self.discrete)
+        members = self._members()
+        if not members or not all(hasattr(member, "fit") for member in members.values()):
+            raise ValueError(
+                "estimators must be a preset's name or a non-empty list of (name, estimator) "
+                f"pairs; got {self.estimators!r}."
+            )
+        reserved = self.get_params(deep=False)
+        if len(members) < len(self.estimators) or any("__" in m or m in reserved for m in members):
+            raise ValueError(
+                "The names in estimators must be distinct, free of '__' and unlike the "
+                f"parameters' names; got {[name for name, _ in self.estimators]}."
+            )
+        return Library(members, self.preprocessor, self.discrete)
+
+    def _members(self) -> dict[str, Learner]:
+        """The named members, or nothing if ``estimators`` is not a list of pairs."""
+        pairs = self.estimators if isinstance(self.estimators, list | tuple) else []
+        valid = all(
+            isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], str) for p in pairs
+        )
+        return dict(pairs) if valid else {}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, with each member's under ``name__parameter``."""
+        found = dict(super().get_params(deep=deep))
+        for name, member in self._members().items() if deep else ():
+            found[name] = member
+            found.update({f"{name}__{k}": v for k, v in parameters(member).items()})
+        return found
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A member's name replaces that member."""
+        self.estimators = params.pop("estimators", self.estimators)
+        if set(params) & set(self._members()):
+            self.estimators = [(name, params.pop(name, old)) for name, old in self.estimators]
+        super().set_params(**params)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        members = list(self._members().values()) if self.preprocessor is None else []
+        return inherit_input_tags(super().__sklearn_tags__(), members)
+
+
+@fill_doc(shared=_SHARED_DOC)
+class SuperLearnerClassifier(ClassifierMixin, SuperLearner):
+    """The mixture of classifiers' probabilities with the least cross-validated log loss.
+
+    {shared}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sklearn.dummy import DummyClassifier
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sktmle import SuperLearnerClassifier
+    >>> library = [("mean", DummyClassifier()), ("logistic", LogisticRegression())]
+    >>> stack = SuperLearnerClassifier(library, random_state=0)
+    >>> stack.fit(*make_classification(500, random_state=0)).summary()["weight"].idxmax()
+    'logistic'
+    """
+
+    _preset_kind = "classifier"
+
+    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+        labels = as_vector(_flattened(y), "y", n_rows)
+        if labels.isna().any() or labels.isin([np.inf, -np.inf]).any():
+            raise ValueError("y holds NaN or infinity. Every row needs a class.")
+        check_classification_targets(labels)
+        self.classes_, codes = np.unique(np.asarray(labels), return_inverse=True)
+        return Classification(len(self.classes_)), codes, codes
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class."""
+        return self._predict(X)
+
+    def predict(self, X: Any) -> Array:
+        """The most probable class."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+
+@fill_doc(shared=_SHARED_DOC)
+class SuperLearnerRegressor(RegressorMixin, SuperLearner):
+    """The convex combination of regressors with the least cross-validated squared error.
+
+    {shared}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sktmle import SuperLearnerRegressor
+    >>> stack = SuperLearnerRegressor("fast", random_state=0).fit(*load_diabetes(return_X_y=True))
+    >>> print(stack.weights_.sum().round(9))
+    1.0
+    """
+
+    _preset_kind = "regressor"
+
+    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+        return Regression(), as_outcome(_flattened(y), n_rows), np.zeros(n_rows)
+
+    def predict(self, X: Any) -> Array:
+        """The weighted prediction."""
+        return self._predict(X)
+
+
+@fill_doc(shared=_SHARED_DOC)
+@dataclass(eq=False, repr=False, kw_only=True)
+class SuperLearnerDensity(DensityMixin, SuperLearner):
+    """The mixture of conditional densities with the best cross-validated log-likelihood.
+
+    This is Díaz (2017), Appendix B. All members are scored on the same point masses: those of
+    ``point_masses``, which by default are found once from all of y.
+
+    {shared}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sktmle import BinnedHazardDensity, LocationScaleDensity, SuperLearnerDensity
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> library = [("linear", LocationScaleDensity()), ("hazard", BinnedHazardDensity())]
+    >>> stack = SuperLearnerDensity(library, random_state=0).fit(X, y)
+    >>> stack.predict_quantiles(X[:4], [0.1, 0.9]).shape
+    (4, 2)
+    """
+
+    _preset_kind = "density"
+
+    point_masses: Any = "auto"
+
+    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+        y = as_outcome(y, n_rows)
+        kind = Density.of(y, n_rows, self.point_masses)
+        self.point_masses_ = kind.masses
+        return kind, y, np.where(np.isin(y, kind.masses), np.searchsorted(kind.masses, y), -1)
+
+    def _distribution(self, X: Table) -> Distribution:
+        return self._blend(X)
+
+    def score_samples(self, X: Any, y: Any) -> Array:
+        """Each row's log-likelihood: of the mass at a point mass, else of the density."""
+        X = self._checked(X)
+        return self._kind.evidence(self._distribution(X), as_outcome(y, X.shape[0]))
+
+
+def _flattened(y: Any) -> Any:
+    """scikit-learn's supervised estimators warn of a column, and flatten it."""
+    return column_or_1d(y, warn=True) if len(getattr(y, "shape", ())) == 2 else y
