@@ -1,0 +1,320 @@
+"""The path that every estimator takes: sample, nuisances, targeting, inference."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from sktmle._typing import Array, Learner
+from sktmle.estimators._steps import Problem, Solution
+from sktmle.exceptions import (
+    InferenceWarning,
+    MissingOutcomeWarning,
+    PositivityWarning,
+    TargetingWarning,
+    _each_warning_once,
+)
+from sktmle.inference._inference import pool
+from sktmle.inference._resampling import bootstrap_rows
+from sktmle.inputs._sample import Sample, make_sample
+from sktmle.inputs._table import as_fitted_table, remember_columns
+from sktmle.inputs._vectors import check_count, check_option
+from sktmle.learners._fitting import draw_seed, inherit_input_tags
+from sktmle.learners._parallel import Runner, limited_threads
+from sktmle.learners._splits import Split
+from sktmle.methods import _resolve
+from sktmle.nuisance._clipping import check_clip, make_arms
+from sktmle.nuisance._cross_fit import Fitter
+from sktmle.nuisance._folds import arm_sizes, fold_labels, resampled_splits, sample_splits
+from sktmle.nuisance._learners import as_probability_learner
+from sktmle.nuisance._nuisances import Nuisances
+from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
+
+_FORMAT = 1  # of pickled estimators; a change to what is stored needs a migration
+
+
+@dataclass(eq=False, repr=False)
+class TargetedEstimator(BaseEstimator, ABC):
+    """A subclass names its arms and methods, plans its outcome model, and gives its recipe."""
+
+    _arms: ClassVar[tuple[int, ...]] = (0, 1)
+    _on_treated: ClassVar[bool] = False
+    _methods: ClassVar[tuple[str, ...]]
+
+    # scikit-learn would take T for metadata, and leaves the name Y out of its own requests.
+    __metadata_request__fit = {"T": UNUSED, "Y": True, "sample_weight": True, "groups": True}
+    __metadata_request__score = {"T": UNUSED, "Y": True, "sample_weight": True}
+
+    propensity_learner: Learner = None
+    _: KW_ONLY
+    method: Any = "tmle"
+    cross_fit: bool = True
+    cv: Any = 5
+    n_repeats: int = 1
+    propensity_clip: Any = "auto"
+    treated_label: Any = None
+    n_bootstrap: int = 0
+    random_state: Any = None
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    @abstractmethod
+    def _plan_outcome(self, sample: Sample) -> OutcomePlan: ...
+
+    @abstractmethod
+    def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
+        """Refuse, before any learner runs, what the method cannot honour."""
+
+    @abstractmethod
+    def _solve(self, problem: Problem) -> Solution: ...
+
+    def fit(
+        self, X: Any, T: Any, Y: Any = None, *, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Fit the nuisance models, target them, and compute standard errors.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n, n_features)
+        T : array of shape (n,)
+            The treatment, or whether Y is observed. If Y is None: T and Y as two columns.
+        Y : array of shape (n,), default=None
+        sample_weight : array of shape (n,), default=None
+            Sampling weights. Their scale does not matter.
+        groups : array of shape (n,), default=None
+            Clusters, which stay whole in folds and are the units of the variance.
+        """
+        self._forget()
+        with _each_warning_once(), limited_threads():
+            sample = self._sample(X, T, Y, sample_weight, groups)
+            method, plan = self._prepare(sample)
+            if sample.missing.any() and getattr(self, "missingness_learner", None) is None:
+                warnings.warn(
+                    f"Y is NaN in {sample.missing.sum()} of {len(sample)} rows, which are taken to "
+                    "be missing at random given X and T. Set missingness_learner (to 'default', "
+                    "say) to confirm this.",
+                    MissingOutcomeWarning,
+                    stacklevel=2,
+                )
+            fitters = self._fitters(sample, self.n_repeats)
+            fits = [plan.fit(fitter) for fitter in fitters]
+            problems = [
+                self._problem(nuisances, method, plan, fitter)
+                for (_, nuisances), fitter in zip(fits, fitters, strict=True)
+            ]
+            self._finish(problems, fits[0][0])
+        return self
+
+    def fit_from_nuisances(
+        self,
+        nuisances: Nuisances | Sequence[Nuisances],
+        T: Any,
+        Y: Any = None,
+        *,
+        X: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """Target predictions that already exist, without fitting the nuisance learners.
+
+        Parameters
+        ----------
+        nuisances : Nuisances, or a sequence of them for repeated splits
+            Another estimator's ``nuisances_`` for the same rows, or predictions made elsewhere.
+        T, Y, sample_weight, groups
+            As in ``fit``.
+        X : default=None
+            Needed only by the methods that fit models of their own, such as "ctmle".
+        """
+        repeats = tuple(nuisances) if isinstance(nuisances, list | tuple) else (nuisances,)
+        self._forget()
+        if not repeats or not all(isinstance(repeat, Nuisances) for repeat in repeats):
+            raise ValueError("nuisances must be a Nuisances, or an estimator's nuisances_.")
+        if self.n_bootstrap:
+            raise ValueError("n_bootstrap refits every learner, so it needs fit(X, T, Y).")
+        if {len(repeat.propensity) for repeat in repeats} != {len(T)}:
+            raise ValueError(
+                f"T has {len(T)} rows and the nuisances have {len(repeats[0].propensity)}."
+            )
+        with _each_warning_once(), limited_threads():
+            sample = self._sample(X, T, Y, sample_weight, groups, n_rows=len(T))
+            self._finish(self._reuse(repeats, sample), None)
+        return self
+
+    def score(self, X: Any, T: Any, Y: Any = None, sample_weight: Any = None) -> float:
+        """The log-likelihood of the nuisance models on these rows. Higher is better.
+
+        It is the mean of log e(T | X), plus the mean log-density of the outcomes seen. For a
+        continuous mean model the second term is minus half the log of the mean squared error.
+        The size of the effect plays no part.
+        """
+        models = self._fitted_models()
+        X = as_fitted_table(self, X)
+        return models.log_likelihood(self._sample(X, T, Y, sample_weight, None, fitting=False))
+
+    def predict_propensity(self, X: Any) -> Array:
+        """P(T = 1 | X) for new rows: the mean over the folds' models, with no clipping."""
+        return self._fitted_models().predict_propensity(as_fitted_table(self, X))
+
+    def _sample(self, *arguments: Any, **options: Any) -> Sample:
+        return make_sample(*arguments, arms=self._arms, treated_label=self.treated_label, **options)
+
+    def _prepare(self, sample: Sample) -> tuple[Any, Plan]:
+        method = _resolve(self.method, self._methods, type(self).__name__)
+        check_option(self.cross_fit, "cross_fit", [True, False])
+        check_clip(self.propensity_clip)
+        if check_count(self.n_repeats, "n_repeats", 1) > 1 and not self.cross_fit:
+            raise ValueError("n_repeats repeats the split into folds, so it needs cross_fit=True.")
+        if check_count(self.n_bootstrap, "n_bootstrap", 0) == 1:
+            raise ValueError("n_bootstrap must be 0, or at least 2.")
+        arm_sizes(sample)
+        plan = Plan(
+            as_probability_learner(self.propensity_learner, "propensity_learner"),
+            self._plan_outcome(sample),
+            as_probability_learner(
+                getattr(self, "missingness_learner", None), "missingness_learner"
+            ),
+            sample.is_binary,
+        )
+        self._check_method(method, sample, plan)
+        return method, plan
+
+    def _fitters(self, sample: Sample, count: int, with_folds: bool = True) -> list[Fitter]:
+        seeds = np.random.SeedSequence(draw_seed(self.random_state)).generate_state(count) >> 1
+        runner = Runner(self.n_jobs, self.verbose)
+        fitters = [Fitter(sample, None, int(seed), runner) for seed in seeds]
+        if not (self.cross_fit and with_folds):
+            return fitters
+        splits = [sample_splits(sample, self.cv, fitter.seed) for fitter in fitters]
+        if count > 1 and not np.ptp([fold_labels(s) for s in splits], axis=0).any():
+            raise ValueError(
+                "n_repeats needs new folds each time, and cv always gives the same. Pass a number "
+                "of folds, or a splitter that shuffles and has no seed."
+            )
+        return [replace(f, splits=s) for f, s in zip(fitters, splits, strict=True)]
+
+    def _reuse(self, repeats: Sequence[Nuisances], sample: Sample) -> list[Problem]:
+        method, plan = self._prepare(sample)
+        fitters = self._fitters(sample, len(repeats), with_folds=sample.X is not None)
+        return [self._problem(n, method, plan, f) for n, f in zip(repeats, fitters, strict=True)]
+
+    def _problem(self, nuisances: Nuisances, method: Any, plan: Plan, fitter: Fitter) -> Problem:
+        overlap = make_arms(fitter.sample, nuisances, self.propensity_clip, self._on_treated)
+        return Problem(fitter.sample, nuisances, overlap, method, plan, fitter)
+
+    def _finish(self, problems: list[Problem], models: FittedModels | None) -> None:
+        first, solutions = problems[0], [self._solve(problem) for problem in problems]
+        inference = pool([solution.inference for solution in solutions])
+        draws = np.empty((0, len(inference.estimate)))
+        if self.n_bootstrap:
+            draws = self._bootstrap(first)
+            inference = inference.with_bootstrap(draws)
+        converged, name = all(s.converged for s in solutions), first.method._name
+        if first.overlap.concern:
+            warnings.warn(first.overlap.concern, PositivityWarning, stacklevel=2)
+        if not converged:
+            message = f"method={name!r} did not solve its equations, so converged_ is False."
+            warnings.warn(message, TargetingWarning, stacklevel=2)
+        influence = np.mean([solution.influence for solution in solutions], axis=0)
+        if np.isnan(influence).all() and not self.n_bootstrap:
+            warnings.warn(
+                f"method={name!r} has no valid analytic standard error here, so stderr_ is NaN. "
+                "Set n_bootstrap to get one.",
+                InferenceWarning,
+                stacklevel=2,
+            )
+
+        self._format, self._inference, self._models = _FORMAT, inference, models
+        self._rows = replace(first.sample, X=None)
+        self.estimate_, self.stderr_ = inference.estimate.copy(), inference.stderr.copy()
+        self.influence_, self.bootstrap_estimates_ = influence, draws
+        self.arm_estimates_ = np.median([s.arm_estimates for s in solutions], axis=0)
+        self.converged_, self.n_iter_ = converged, max(s.n_iter for s in solutions)
+        self.nuisances_ = tuple(problem.nuisances for problem in problems)
+        self.propensity_, self.raw_propensity_ = (
+            first.overlap.propensity,
+            first.nuisances.propensity,
+        )
+        self.propensity_clip_ = first.overlap.bound
+        for attribute, value in solutions[0].attributes.items():
+            setattr(self, attribute, value)
+        if first.sample.X is not None:
+            remember_columns(self, first.sample.X)
+        if models is not None:
+            self.propensity_learner_ = models.propensity
+            self.outcome_learners_ = models.outcomes
+            self.missingness_learner_ = models.missingness
+            self.stacking_weights_ = models.stacking_weights()
+
+    def _bootstrap(self, problem: Problem) -> Array:
+        fitter = problem.fitter
+        seeds = np.random.SeedSequence([fitter.seed, 1]).generate_state(self.n_bootstrap) >> 1
+        shared = clone(self), problem.method, problem.plan, fitter.sample, fitter.splits
+        calls = [(*shared, int(seed)) for seed in seeds]
+        return successful_draws(fitter.runner.map(_bootstrap_draw, calls, "Bootstrap"))
+
+    def _redo(
+        self, method: Any, plan: Plan, sample: Sample, splits: list[Split] | None, seed: int
+    ) -> Array | str:
+        """The estimate from one drawn sample, or the reason that there is none."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                arm_sizes(sample)
+                fitter = Fitter(sample, splits, seed, Runner(nested=True))
+                problem = self._problem(plan.fit(fitter)[1], method, plan, fitter)
+                estimate = self._solve(problem).inference.estimate
+            except ValueError as error:
+                return str(error)
+        return estimate if np.isfinite(estimate).all() else "the estimate was not finite"
+
+    def _forget(self) -> None:
+        """A refit, even one that fails, leaves nothing of the last."""
+        private = ("_format", "_inference", "_models", "_rows", "_index", "_curves")
+        for name in [name for name in vars(self) if name.endswith("_") or name in private]:
+            delattr(self, name)
+
+    def _fitted_models(self) -> FittedModels:
+        check_is_fitted(self)
+        if self._models is None:
+            raise ValueError(
+                "This estimator was fitted from nuisance predictions, so it has no learners to "
+                "apply to new rows."
+            )
+        return self._models
+
+    def __sklearn_tags__(self) -> Tags:
+        learners = [v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")]
+        return inherit_input_tags(super().__sklearn_tags__(), learners)
+
+
+def _bootstrap_draw(
+    estimator: TargetedEstimator,
+    method: Any,
+    plan: Plan,
+    sample: Sample,
+    splits: list[Split] | None,
+    seed: int,
+) -> Array | str:
+    rows = bootstrap_rows(len(sample), sample.groups, np.random.default_rng(seed))
+    splits = splits and resampled_splits(splits, rows)
+    return estimator._redo(method, plan, sample.resampled(rows), splits, seed)
+
+
+def successful_draws(results: list[Array | str]) -> Array:
+    reasons = [result for result in results if isinstance(result, str)]
+    if reasons:
+        message = (
+            f"{len(reasons)} of {len(results)} bootstrap draws failed. The first: {reasons[0]}"
+        )
+        if len(results) - len(reasons) < max(2, len(results) / 2):
+            raise ValueError(message)
+        warnings.warn(message, InferenceWarning, stacklevel=2)
+    return np.array([result for result in results if not isinstance(result, str)])

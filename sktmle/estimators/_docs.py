@@ -1,0 +1,101 @@
+"""The parts of the estimators' docstrings that they share."""
+
+PROPENSITY = """
+    propensity_learner : classifier, preset name or float, default=None
+        The model for P(T = 1 | X): any classifier with ``predict_proba``; "fast", "default"
+        (None) or "thorough"; or the known probability of a randomised trial.
+"""
+
+DENSITY = """
+    density_learner : density, classifier, regressor or preset name, default=None
+        The model for Y given X, fitted in each arm. A classifier is wrapped in
+        ``BinnedHazardDensity`` and a regressor in ``LocationScaleDensity``.
+    quantiles : float or list of float, default=0.5
+        All levels share one set of nuisance fits.
+    method : str or ``TMLE``, default="tmle"
+        "tmle", "aipw", "one_step", "ipw", "firpo" or "plugin".
+    adjust_for_propensity : bool, default=False
+        Give the density the propensity's log odds as a last column, which protects a
+        misspecified outcome model.
+"""
+
+OUTCOME = """
+    outcome_learner : regressor, classifier or preset name, default=None
+        The model for the mean of Y. A classifier needs Y to be 0/1.
+    outcome_bounds : (float, float), default=None
+        The known range of Y. None takes the observed range.
+"""
+
+MEAN_METHODS = """
+    method : str or an object of ``sktmle.methods``, default="tmle"
+        "tmle", "ctmle", "enhanced", "empirical_efficiency", "aipw", "ipw", "hajek", "plugin",
+        "unadjusted", "wls", "bht", "prc", "cao", "tan_ols", "tan_wls" or "tan_rv".
+"""
+
+POOLING = """
+    pool_arms : "auto" or bool, default="auto"
+        Fit one outcome model with T as its last column, or one for each arm. "auto" pools
+        for the presets, which find interactions with T, and not for other learners.
+"""
+
+CONTRAST = """
+    contrast : {"difference", "ratio", "odds_ratio"}, default="difference"
+        For ratios, ``stderr_`` and ``influence_`` are on the log scale, as is the building of
+        intervals.
+"""
+
+MISSINGNESS = """
+    missingness_learner : classifier or preset name, default=None
+        The model for the chance that Y is not NaN. It sees T as its last column.
+"""
+
+COMMON = """
+    cross_fit : bool, default=True
+        Predict each row from the other folds. False is the papers' in-sample fit.
+    cv : int, splitter or list of splits, default=5
+    n_repeats : int, default=1
+        Repeat with new folds and take the median. The spread enters the standard error.
+    propensity_clip : "auto" or float, default="auto"
+        The lower bound on the probability of being seen in an arm. "auto" is 5 / (√n ln n), but
+        at most 0.1 and a quarter of the rarest arm's share. 0 turns it off.
+    treated_label : default=None
+        The value of T that means treated, or observed. 0/1 and booleans need none.
+    n_bootstrap : int, default=0
+        If positive, standard errors come from refitting everything on this many resamples.
+    random_state : int, default=None
+        Seeds the folds, the bootstrap, and learners that have no seed.
+    n_jobs : int, default=None
+        The number of joblib workers. Results do not depend on it.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    estimate_, stderr_ : ndarray of shape (n_estimates,)
+    influence_ : ndarray of shape (n_rows, n_estimates)
+        Influence values, times any sampling weights. NaN if the method has none.
+    arm_estimates_ : ndarray of shape (n_arms, n_levels)
+        Control, then treated.
+    propensity_, raw_propensity_ : ndarray of shape (n_rows,)
+        P(T = 1 | X) after and before clipping.
+    propensity_clip_ : float
+    converged_ : bool
+    n_iter_ : int
+        The most updates that any arm or level took.
+    propensity_learner_, missingness_learner_, outcome_learners_ : FittedModel
+        The learners, as fitted on each fold. The last is a pair: control, treated.
+    stacking_weights_ : DataFrame
+        Each library member's cross-validated risk and weight.
+    nuisances_ : tuple of Nuisances
+        One for each repeat, for ``fit_from_nuisances``.
+    bootstrap_estimates_ : ndarray of shape (n_draws, n_estimates)
+"""
+
+QUANTILE_ATTRIBUTES = """
+    quantiles_ : ndarray of shape (n_estimates,)
+    point_mass_ : ndarray of bool
+        Whether an arm's quantile sits on a point mass. At or near one, the interval comes from
+        inverting the CDF's, and ``stderr_`` is its width at 95% over 3.92.
+"""
+
+PARTS = {name.lower(): text for name, text in globals().items() if name.isupper()}

@@ -1,0 +1,225 @@
+"""The three quantile estimators (Díaz 2017), which differ only in their arms."""
+
+import warnings
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sktmle._docstrings import fill_doc
+from sktmle._typing import Array, Learner
+from sktmle.estimators._docs import PARTS
+from sktmle.estimators._reporting import CausalEstimator
+from sktmle.estimators._steps import Problem, Solution, arm_signs
+from sktmle.exceptions import SmallSampleWarning
+from sktmle.inference._covariance import standard_error
+from sktmle.inference._inference import CRITICAL_VALUES, Inference
+from sktmle.inference._intervals import contrast_intervals
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._vectors import as_levels, check_option
+from sktmle.learners._kinds import Density
+from sktmle.nuisance._learners import as_density_learner
+from sktmle.nuisance._plan import OutcomePlan, Plan
+from sktmle.targeting._curve import Curve, cdf_influence
+from sktmle.targeting._quantile import QuantileProblem
+
+
+@dataclass(frozen=True)
+class _ArmQuantile:
+    value: float
+    influence: Array
+    error: float  # of the CDF at the value
+    converged: bool
+    n_iter: int
+
+
+@dataclass(eq=False, repr=False)
+class QuantileEstimator(CausalEstimator):
+    _methods: ClassVar[tuple[str, ...]] = ("tmle", "aipw", "one_step", "ipw", "firpo", "plugin")
+
+    density_learner: Learner = None
+    _: KW_ONLY
+    quantiles: Any = 0.5
+    adjust_for_propensity: bool = False
+
+    def _plan_outcome(self, sample: Sample) -> OutcomePlan:
+        as_levels(self.quantiles)
+        check_option(self.adjust_for_propensity, "adjust_for_propensity", [False, True])
+        # The treated show their own quantile, unless some of their outcomes are missing.
+        arms = (0,) if self._on_treated and not sample.missing.any() else self._arms
+        learner = as_density_learner(self.density_learner)
+        kind = Density.of(sample.y[sample.observed], len(sample))
+        return OutcomePlan(
+            "density_learner", learner, kind, arms, sees_propensity=self.adjust_for_propensity
+        )
+
+    def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
+        if getattr(method, "submodel", "logistic") != "logistic":
+            raise ValueError("submodel='linear' is for means. A quantile's tilt is logistic.")
+
+    def _solve(self, problem: Problem) -> Solution:
+        levels, sample = as_levels(self.quantiles), problem.sample
+        curves, fits = zip(
+            *(_solve_arm(problem, k, levels) for k in range(len(sample.arms))), strict=True
+        )
+        # Sorting undoes any crossing, and can only bring the estimates nearer the truth.
+        values = np.sort([[fit.value for fit in arm] for arm in fits], axis=1)
+        values = values[:, np.argsort(np.argsort(levels))]
+        signs = arm_signs(len(fits))
+        influence = np.tensordot(signs, [[fit.influence for fit in arm] for arm in fits], 1).T
+        inference = Inference.from_influence(signs @ values, influence, sample.groups)
+        stderr, intervals, on_mass = inference.stderr.copy(), {}, np.zeros(len(levels), dtype=bool)
+        for k, level in enumerate(levels):
+            tables, near_mass = [], []
+            for curve, arm, value in zip(curves, fits, values[:, k], strict=True):
+                error = arm[k].error
+                table = curve.inverse(level + np.outer(CRITICAL_VALUES, [-error, error]))
+                tables.append(np.clip(table, [-np.inf, value], [value, np.inf]))
+                tables[-1][0] = value
+                near_mass.append(curve.has_mass(*tables[-1][_AT_95], error))
+                on_mass[k] |= curve.has_mass(value, value, error)
+            if any(near_mass) and not np.isnan(stderr[k]):
+                intervals[k] = contrast_intervals(list(values[:, k]), tables, all(near_mass))
+                stderr[k] = np.ptp(intervals[k][_AT_95]) / (2 * CRITICAL_VALUES[_AT_95])
+        every = [fit for arm in fits for fit in arm]
+        return Solution(
+            replace(inference, stderr=stderr, intervals=intervals),
+            influence,
+            values,
+            all(fit.converged for fit in every),
+            max(fit.n_iter for fit in every),
+            {
+                "quantiles_": levels,
+                "point_mass_": on_mass,
+                "_index": pd.Index(levels, name="quantile"),
+                "_curves": [(curve.points, curve.cdf) for curve in curves],
+            },
+        )
+
+    def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
+        seen = sample.y[sample.seen(arm)]
+        if self.nuisances_[0].outcome[arm] is None:
+            weight = sample.weight[sample.seen(arm)]
+            return rng.choice(seen, len(sample), p=weight / weight.sum())
+        drawn = self.nuisances_[0]._distribution(arm).quantile(rng.random(len(sample)))
+        return np.clip(drawn, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
+
+
+_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
+
+
+def _solve_arm(problem: Problem, position: int, levels: Array) -> tuple[Curve, list[_ArmQuantile]]:
+    sample, arm, method = problem.sample, problem.arms[position], problem.method
+    name = "firpo" if arm.is_complete else method._name
+    uses_model = name not in ("ipw", "firpo")
+    if uses_model:
+        task = QuantileProblem(arm, problem.nuisances._distribution(sample.arms[position]).cdf)
+    else:
+        task = QuantileProblem(arm, lambda _: np.full(len(sample), np.nan))
+    curve, fits = Curve.of(task, augmented=uses_model), []
+    for level in levels:
+        if name == "tmle":
+            found = task.tmle(level, method.fluctuation == "weighted", method.max_iter or 100)
+        else:
+            found = getattr(task, "plugin" if name == "one_step" else name)(level)
+        values = cdf_influence(task, found, level)
+        error = standard_error(values, sample.groups)
+        if curve.has_mass(found.value, found.value, 0):  # the CDF just below matters as much
+            left = float(np.nextafter(found.value, -np.inf))
+            below = task.at(left) if uses_model else replace(found, value=left)
+            error = max(error, standard_error(cdf_influence(task, below, level), sample.groups))
+        influence = -values * curve.sparsity(level, error)
+        value = found.value + (influence.mean() if name == "one_step" else 0)
+        if name == "plugin":
+            influence = np.full(len(sample), np.nan)
+        fits.append(_ArmQuantile(value, influence, error, found.converged, found.n_iter))
+    if len(thin := levels[arm.effective_size * np.minimum(levels, 1 - levels) < 3]):
+        warnings.warn(
+            f"The {sample.arm_name(sample.arms[position])} arm is worth {arm.effective_size:.0f} "
+            f"rows, which leaves fewer than 3 beyond the quantiles {thin.tolist()}. Do not trust "
+            "their intervals.",
+            SmallSampleWarning,
+            stacklevel=2,
+        )
+    return curve, fits
+
+
+@fill_doc(**PARTS)
+class MissingOutcomeQuantile(QuantileEstimator):
+    """Quantiles of an outcome that is seen only where T = 1, and is missing at random given X.
+
+    Parameters
+    ----------
+    {propensity}
+    {density}
+    {common}
+    {quantile_attributes}
+
+    Examples
+    --------
+    >>> from sktmle import MissingOutcomeQuantile
+    >>> from sktmle.datasets import make_kang_schafer
+    >>> data = make_kang_schafer(1000, random_state=0)
+    >>> median = MissingOutcomeQuantile("fast", "fast", random_state=0).fit(data.Z, data.T, data.Y)
+    >>> [[lower, upper]] = median.conf_int()
+    >>> bool(lower < 210 < upper)
+    True
+    """
+
+    _arms = (1,)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _QuantileEffect(QuantileEstimator):
+    missingness_learner: Learner = None
+
+
+@fill_doc(**PARTS)
+class QuantileTreatmentEffect(_QuantileEffect):
+    """The quantiles of Y(1) minus those of Y(0).
+
+    Parameters
+    ----------
+    {propensity}
+    {density}
+    {missingness}
+    {common}
+    {quantile_attributes}
+
+    Examples
+    --------
+    >>> from sktmle import QuantileTreatmentEffect
+    >>> from sktmle.datasets import make_spend
+    >>> data = make_spend(2000, random_state=0)
+    >>> effect = QuantileTreatmentEffect("fast", "fast", quantiles=[0.25, 0.5], random_state=0)
+    >>> list(effect.fit(data.X, data.T, data.Y).summary())
+    ['estimate', 'stderr', 'ci_lower', 'ci_upper', 'p_value']
+    """
+
+
+@fill_doc(**PARTS)
+class QuantileEffectOnTreated(_QuantileEffect):
+    """Among the treated, the quantiles of Y(1) minus those of Y(0).
+
+    The treated arm's are sample quantiles, so only the controls need a density.
+
+    Parameters
+    ----------
+    {propensity}
+    {density}
+    {missingness}
+    {common}
+    {quantile_attributes}
+
+    Examples
+    --------
+    >>> from sktmle import QuantileEffectOnTreated
+    >>> from sktmle.datasets import make_spend
+    >>> data = make_spend(2000, random_state=0)
+    >>> effect = QuantileEffectOnTreated("fast", "fast", random_state=0).fit(data.X, data.T, data.Y)
+    >>> effect.arm_estimates_.shape
+    (2, 1)
+    """
+
+    _on_treated = True

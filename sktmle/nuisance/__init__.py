@@ -1,0 +1,1 @@
+"""Folds, cross-fitting and clipping: from a sample to its nuisance predictions."""

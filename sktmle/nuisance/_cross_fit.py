@@ -1,0 +1,168 @@
+"""Cross-fitting: each row's prediction comes from models that never saw it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array, Learner, Table
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._table import as_table
+from sktmle.learners._fitting import last_step
+from sktmle.learners._kinds import Density, Kind
+from sktmle.learners._library import (
+    FittedLibrary,
+    Job,
+    Library,
+    fit_libraries,
+    library_table,
+    with_treatment,
+)
+from sktmle.learners._parallel import Runner
+from sktmle.learners._splits import Split
+from sktmle.learners._super_learner import SuperLearner
+
+
+@dataclass(frozen=True)
+class Model:
+    """A nuisance model to be fitted: the learner, its target, and the rows it learns from."""
+
+    name: str
+    learner: Learner
+    kind: Kind
+    y: Array
+    usable: Array
+    pooled: bool = False  # T is its last column
+    weight: Array | None = None  # in place of the sampling weights
+
+
+@dataclass(frozen=True, repr=False)
+class FittedModel:
+    """A nuisance model, as fitted on each fold. It predicts with the folds' average.
+
+    Attributes
+    ----------
+    estimators_ : list of dict
+        For each fold, the fitted learners with positive weight, by name.
+    fold_weights_ : list of dict
+        For each fold, their stacking weights.
+    weights_, cv_risk_ : ndarray
+        Each library member's mean weight and cross-validated risk.
+    """
+
+    estimators_: list[dict[str, Learner]]
+    fold_weights_: list[dict[str, float]]
+    _table: pd.DataFrame
+    _kind: Kind
+    _preprocessor: Learner
+    _pooled: bool
+
+    @property
+    def weights_(self) -> Array:
+        return np.asarray(self._table["weight"])
+
+    @property
+    def cv_risk_(self) -> Array:
+        return np.asarray(self._table["cv_risk"])
+
+    def summary(self) -> pd.DataFrame:
+        """Each library member's cross-validated risk and mean stacking weight."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        return f"<FittedModel on {len(self.estimators_)} folds>\n{self._table}"
+
+    def _by_fold(self, X: Table, arm: int) -> list[Any]:
+        X = X if self._preprocessor is None else self._preprocessor.transform(as_table(X))
+        X = with_treatment(X, arm if self._pooled else None)
+        return [
+            self._kind.blend(
+                [self._kind.predict(model, X) for model in models.values()],
+                np.array(list(weights.values())),
+            )
+            for models, weights in zip(self.estimators_, self.fold_weights_, strict=True)
+        ]
+
+    def _predict(self, X: Table, arm: int = 1) -> Any:
+        folds = self._by_fold(X, arm)
+        return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits models to one sample on one set of folds. No ``splits`` is the in-sample fit."""
+
+    sample: Sample
+    splits: list[Split] | None
+    seed: int
+    runner: Runner
+
+    def fit(self, models: Sequence[Model], X: Table = None) -> list[tuple[FittedModel, list[Any]]]:
+        """Each fitted model with its held-out predictions: one set, or one for each arm."""
+        X = self.sample.X if X is None else X
+        libraries = fit_libraries([self._job(model, X) for model in models], self.runner)
+        return [_assemble(library) for library in libraries]
+
+    def check(self, model: Model) -> None:
+        self._job(model, self.sample.X).check()
+
+    def _job(self, model: Model, X: Table) -> Job:
+        sample, learner, kind = self.sample, model.learner, model.kind
+        library = Library({type(last_step(learner)).__name__: learner})
+        if isinstance(learner, SuperLearner):
+            if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
+                kind = replace(kind, masses=np.unique(np.asarray(masses, dtype=float)))
+            if self.splits is not None and not learner.nested:
+                library = learner._library()
+        everything = np.arange(len(sample))
+        weight = sample.sample_weight if model.weight is None else model.weight
+        return Job(
+            model.name,
+            library,
+            kind,
+            X,
+            model.y,
+            model.usable if weight is None else model.usable & (weight > 0),
+            weight,
+            sample.groups,
+            self.splits or [(everything, everything)],
+            self.seed,
+            sample.treatment if model.pooled else None,
+        )
+
+
+def _assemble(library: FittedLibrary) -> tuple[FittedModel, list[Any]]:
+    job, kind = library.job, library.job.kind
+    weights = [library.weights(without=fold) for fold in range(len(job.splits))]
+    fits = [{name: library.fits[name][fold] for name in mix} for fold, mix in enumerate(weights)]
+    predictions = [
+        kind.stitch(
+            [
+                kind.blend(
+                    [fit.predictions[arm] for fit in fold.values()], np.array([*mix.values()])
+                )
+                for fold, mix in zip(fits, weights, strict=True)
+            ],
+            [test for _, test in job.splits],
+        )
+        for arm in range(1 if job.treatment is None else job.treatment.max() + 1)
+    ]
+    models = [{name: fit.model for name, fit in fold.items()} for fold in fits]
+    pooled = job.treatment is not None
+    table = _table(library, weights, models)
+    return FittedModel(models, weights, table, kind, job.preprocessor, pooled), predictions
+
+
+def _table(
+    library: FittedLibrary, weights: list[dict[str, float]], models: list[dict[str, Learner]]
+) -> pd.DataFrame:
+    names = list(library.job.library.members)
+    stacks = [last_step(m) for fold in models for m in fold.values()]
+    stacks = [stack for stack in stacks if isinstance(stack, SuperLearner)]
+    if len(names) == 1 and stacks:  # a SuperLearner that ran its own folds
+        return pd.concat([s.summary() for s in stacks]).groupby(level=0, sort=False).mean()
+    mean = np.mean([[mix.get(name, 0.0) for name in names] for mix in weights], axis=0)
+    in_sample = len(weights) == 1
+    return library_table(names, np.full(len(names), np.nan) if in_sample else library.risks(), mean)

@@ -1,0 +1,131 @@
+"""Nuisance predictions: all that targeting needs from the learners."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sktmle._typing import Array
+from sktmle.density._base import tabulated_cdf
+from sktmle.density._distributions import Distribution, Tabulated
+from sktmle.density._laws import Polygon
+from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector
+
+
+class Nuisances:
+    """Predictions for each row, from a fit here or made elsewhere.
+
+    Pass them to an estimator's ``fit_from_nuisances``. For valid intervals, each row's
+    predictions must come from models that were not trained on it.
+
+    Parameters
+    ----------
+    propensity : array of shape (n,)
+        P(T = 1 | X), before any clipping.
+    outcome : pair (control, treated), or one array for a missing outcome
+        For each arm, the conditional means, of shape (n,); or for quantiles a table of shape
+        (n, K), with ``thresholds`` or ``levels``. An arm that the target does not model is None.
+    thresholds : array of shape (K,), default=None
+        The tables hold P(Y <= threshold | X). They are interpolated linearly, so give a point
+        mass two thresholds: itself, and one just below.
+    levels : array of shape (K,), default=None
+        The tables hold conditional quantiles at these levels.
+    observation : pair (control, treated) of arrays of shape (n,), default=None
+        P(Y is seen | T, X), where an effect's outcomes are missing.
+    folds : array of shape (n,), default=None
+        The fold in which each row was held out. The test of no heterogeneity needs it.
+
+    Examples
+    --------
+    >>> from sktmle import AverageTreatmentEffect, Nuisances
+    >>> from sktmle.datasets import make_gruber
+    >>> data = make_gruber(500, random_state=0)
+    >>> known = Nuisances(data.propensity, data.conditional_means)
+    >>> AverageTreatmentEffect().fit_from_nuisances(known, data.T, data.Y).estimate_.shape
+    (1,)
+    """
+
+    def __init__(
+        self,
+        propensity: Any,
+        outcome: Any,
+        *,
+        thresholds: Any = None,
+        levels: Any = None,
+        observation: Any = None,
+        folds: Any = None,
+    ) -> None:
+        n = len(propensity)
+        self.propensity = _probabilities(propensity, "propensity", n)
+        is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
+        self.outcome = tuple(
+            _outcome(arm, n, thresholds, levels)
+            for arm in (outcome if is_pair else (None, outcome))
+        )
+        if observation is not None and len(observation) != 2:
+            raise ValueError("observation must be a pair of arrays: (control, treated).")
+        self.observation: Sequence[Array] | None = (
+            None
+            if observation is None
+            else [_probabilities(p, "observation", n) for p in observation]
+        )
+        self.folds = as_groups(folds, n)
+        self._effect_error = 0.0  # the mean squared error of the conditional effect, if known
+
+    def __repr__(self) -> str:
+        return f"<Nuisances for {len(self.propensity)} rows>"
+
+    def _arm(self, arm: int) -> Any:
+        if self.outcome[arm] is None:
+            raise ValueError(
+                f"These nuisances have no outcome model for the {('control', 'treated')[arm]} arm, "
+                "which this target needs."
+            )
+        return self.outcome[arm]
+
+    def _distribution(self, arm: int) -> Distribution:
+        if not isinstance(outcome := self._arm(arm), Distribution):
+            raise ValueError(
+                "A quantile needs conditional distributions, and these nuisances hold means. "
+                "Reuse a quantile estimator's, or give tables with thresholds or levels."
+            )
+        return outcome
+
+    def _means(self, arm: int, y: Array) -> Array:
+        if not isinstance(outcome := self._arm(arm), Distribution):
+            return np.asarray(outcome)
+        # The grid is fine in both tails, where a mean is made.
+        levels = np.sin(np.linspace(0, np.pi / 2, 300)) ** 2
+        return outcome.mean(np.unique(np.quantile(y, levels, method="nearest")))
+
+
+def _probabilities(values: Any, name: str, n_rows: int) -> Array:
+    probabilities = as_numbers(as_vector(values, name, n_rows), name)
+    if probabilities.min() < -1e-9 or probabilities.max() > 1 + 1e-9:
+        raise ValueError(
+            f"{name} must hold probabilities, and runs from {probabilities.min():g} to "
+            f"{probabilities.max():g}."
+        )
+    return np.clip(probabilities, 0, 1)
+
+
+def _outcome(values: Any, n_rows: int, thresholds: Any, levels: Any) -> Any:
+    if values is None or isinstance(values, Distribution):
+        return values
+    if thresholds is None and levels is None:
+        if np.ndim(values) == 2 and np.shape(values)[1] > 1:
+            raise ValueError("outcome is a table. Say what it holds with thresholds or levels.")
+        return as_numbers(as_vector(values, "outcome", n_rows), "outcome")
+    if thresholds is not None and levels is not None:
+        raise ValueError("Give thresholds or levels, not both.")
+    grid = np.asarray(thresholds, dtype=float) if levels is None else as_levels(levels, "levels")
+    if grid.ndim != 1 or len(grid) < 2 or not (np.isfinite(grid).all() and all(np.diff(grid) > 0)):
+        raise ValueError("thresholds or levels must be two or more finite, increasing values.")
+    table = np.asarray(values, dtype=float)
+    if table.shape != (n_rows, len(grid)) or not np.isfinite(table).all():
+        raise ValueError(
+            f"outcome must hold finite tables of shape {(n_rows, len(grid))}; got {table.shape}."
+        )
+    if levels is None:
+        return tabulated_cdf(grid, table)
+    return Tabulated(Polygon(np.sort(table, axis=1), grid))

@@ -1,0 +1,184 @@
+"""The nuisance models that a target needs: fitted to a sample, then used on new rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from sktmle._typing import Array, Learner, Table
+from sktmle.density._distributions import log_mass
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._table import append_columns, take
+from sktmle.learners._added_columns import keeping_last_columns
+from sktmle.learners._kinds import Classification, Density, Kind
+from sktmle.nuisance._cross_fit import FittedModel, Fitter, Model
+from sktmle.nuisance._folds import fold_labels
+from sktmle.nuisance._nuisances import Nuisances
+
+
+@dataclass(frozen=True)
+class OutcomePlan:
+    name: str  # of the user's argument
+    learner: Learner
+    kind: Kind
+    arms: tuple[int, ...]
+    pooled: bool = False
+    sees_propensity: bool = False
+
+    def models(self, sample: Sample) -> list[Model]:
+        y = np.nan_to_num(sample.y)
+        y = y.astype(int) if isinstance(self.kind, Classification) else y
+        if self.pooled:
+            return [Model(self.name, self.learner, self.kind, y, sample.observed, pooled=True)]
+        learner = keeping_last_columns(self.learner, 1) if self.sees_propensity else self.learner
+        return [
+            Model(f"{self.name} ({sample.arm_name(a)})", learner, self.kind, y, sample.seen(a))
+            for a in self.arms
+        ]
+
+
+@dataclass(frozen=True)
+class FittedModels:
+    """Arms are indexed by the value of T. One that has no outcome model holds None."""
+
+    propensity: FittedModel
+    outcomes: tuple[FittedModel | None, ...]
+    missingness: FittedModel | None
+    sees_propensity: bool
+    binary: bool
+
+    def predict_propensity(self, X: Table) -> Array:
+        return np.asarray(self.propensity._predict(X)[:, 1])
+
+    def predict_outcome(self, X: Table, arm: int) -> Any:
+        """Conditional means, or distributions."""
+        if self.sees_propensity:
+            X = _with_propensity(X, self.predict_propensity(X))
+        model = self.outcomes[arm]
+        return None if model is None else _outcome(model._predict(X, arm))
+
+    def log_likelihood(self, sample: Sample) -> float:
+        """The mean log-likelihood of T and of being seen, plus that of the outcomes seen."""
+        X, treatment, weight = sample.X, sample.treatment, sample.weight
+        bernoulli = Classification().evidence
+        total = np.average(bernoulli(self.propensity._predict(X), treatment), weights=weight)
+        terms = np.full(len(sample), np.nan)
+        for arm in sample.arms:
+            rows, model = np.flatnonzero(treatment == arm), self.outcomes[arm]
+            if self.missingness is not None and len(rows):
+                predicted = self.missingness._predict(take(X, rows), arm)
+                total += weight[rows] @ bernoulli(predicted, ~sample.missing[rows]) / len(sample)
+            rows = np.flatnonzero(sample.seen(arm))
+            if model is not None and len(rows):
+                outcome, y = self.predict_outcome(take(X, rows), arm), sample.y[rows]
+                if isinstance(model._kind, Density):
+                    terms[rows] = model._kind.evidence(outcome, y)
+                elif self.binary:
+                    chance = np.clip(outcome, 0.0005, 0.9995)
+                    terms[rows] = y * log_mass(chance) + (1 - y) * log_mass(1 - chance)
+                else:
+                    terms[rows] = (y - outcome) ** 2
+        if not (scored := ~np.isnan(terms)).any():
+            return float(total)
+        mean = np.average(terms[scored], weights=weight[scored])
+        is_density = any(m is not None and isinstance(m._kind, Density) for m in self.outcomes)
+        return float(total + (mean if is_density or self.binary else -np.log(mean + 1e-300) / 2))
+
+    def stacking_weights(self) -> pd.DataFrame:
+        control, treated = self.outcomes
+        models = {"propensity": self.propensity, "missingness": self.missingness}
+        if control is treated or control is None:
+            models["outcome"] = treated
+        else:
+            models |= {"outcome (control)": control, "outcome (treated)": treated}
+        tables = {name: model.summary() for name, model in models.items() if model is not None}
+        return pd.concat(tables, names=["model"])
+
+
+@dataclass(frozen=True)
+class Plan:
+    propensity: Learner
+    outcome: OutcomePlan
+    missingness: Learner
+    binary: bool
+
+    def fit(self, fitter: Fitter) -> tuple[FittedModels, Nuisances]:
+        sample, plan = fitter.sample, self.outcome
+        everyone, kind = np.ones(len(sample), dtype=bool), Classification()
+        first = [Model("propensity_learner", self.propensity, kind, sample.treatment, everyone)]
+        if sample.missing.any():
+            seen = (~sample.missing).astype(int)
+            first.append(Model("missingness_learner", self.missingness, kind, seen, everyone, True))
+        second = plan.models(sample)
+        for model in first + second:
+            fitter.check(model)
+        fits = fitter.fit(first if plan.sees_propensity else first + second)
+        propensity_model, [probabilities] = fits[0]
+        if plan.sees_propensity:
+            fits += fitter.fit(second, _with_propensity(sample.X, probabilities[:, 1]))
+        missingness_model, observation = fits[1] if len(first) > 1 else (None, None)
+        models, predictions = by_arm(fits[len(first) :], plan)
+        nuisances = Nuisances(
+            probabilities[:, 1],
+            predictions,
+            observation=observation and [p[:, 1] for p in observation],
+            folds=fitter.splits and fold_labels(fitter.splits),
+        )
+        if fitter.splits and len(plan.arms) == 2 and not isinstance(plan.kind, Density):
+            nuisances._effect_error = _effect_error(models, sample)
+        fitted = FittedModels(
+            propensity_model, models, missingness_model, plan.sees_propensity, self.binary
+        )
+        return fitted, nuisances
+
+    def refit_outcome(
+        self, fitter: Fitter, weights: list[Array] | None = None, column: Array | None = None
+    ) -> tuple[Any, ...]:
+        """Outcome predictions after a refit with these weights by arm, or with one more column."""
+        models, X = self.outcome.models(fitter.sample), fitter.sample.X
+        if weights is not None:
+            weights = [np.sum(weights, axis=0)] if self.outcome.pooled else weights
+            models = [
+                replace(model, weight=weight / weight[model.usable].mean())
+                for model, weight in zip(models, weights, strict=True)
+            ]
+        if column is not None:
+            X = append_columns(X, {"inverse_weight": column})
+            models = [replace(m, learner=keeping_last_columns(m.learner, 1)) for m in models]
+        return by_arm(fitter.fit(models, X), self.outcome)[1]
+
+
+def by_arm(
+    fits: list[tuple[FittedModel, list[Any]]], plan: OutcomePlan
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The outcome models and their predictions, each as (control, treated)."""
+    models: list[FittedModel | None] = [None, None]
+    predictions = [None, None]
+    for position, arm in enumerate(plan.arms):
+        models[arm], predicted = fits[0 if plan.pooled else position]
+        predictions[arm] = _outcome(predicted[arm if plan.pooled else 0])
+    return tuple(models), tuple(predictions)
+
+
+def _outcome(prediction: Any) -> Any:
+    """A classifier's prediction is its probability of 1."""
+    return prediction[:, 1] if np.ndim(prediction) == 2 else prediction
+
+
+def _with_propensity(X: Table, propensity: Array) -> Table:
+    return append_columns(X, {"propensity_logit": logit(np.clip(propensity, 1e-4, 1 - 1e-4))})
+
+
+def _effect_error(models: tuple[FittedModel, ...], sample: Sample) -> float:
+    """The sampling variance of the fitted conditional effect: a jackknife over the folds."""
+    rows = np.unique(np.linspace(0, len(sample) - 1, 500).astype(int))
+    X = take(sample.X, rows)
+    control, treated = (
+        np.array([_outcome(fold) for fold in model._by_fold(X, arm)])
+        for arm, model in enumerate(models)
+    )
+    effects = treated - control
+    effects -= effects.mean(axis=1, keepdims=True)
+    return float((len(effects) - 1) * effects.var(axis=0).mean())

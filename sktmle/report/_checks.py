@@ -1,0 +1,165 @@
+"""The tables of the diagnostics. Each comes with the worries that it raises, in words."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.density._distributions import Distribution
+from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._sample import Sample
+from sktmle.nuisance._clipping import Overlap
+from sktmle.nuisance._nuisances import Nuisances
+
+Check: TypeAlias = tuple[pd.DataFrame, list[str]]
+
+
+def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Check:
+    rows, worries = {}, [overlap.concern] if overlap.concern else []
+    for value, arm in zip(sample.arms, overlap.arms, strict=True):
+        name, size = sample.arm_name(value), int(arm.seen.sum())
+        low, middle, high = np.quantile(nuisances.propensity[arm.seen], [0, 0.5, 1])
+        rows[name] = {
+            "rows": size,
+            "effective_size": arm.effective_size,
+            "largest_weight": arm.leverage.max() / arm.leverage.sum(),
+            "propensity_min": low,
+            "propensity_median": middle,
+            "propensity_max": high,
+        }
+        if arm.effective_size < max(size / 5, min(30, size / 2)):
+            worries.append(
+                f"Overlap is poor: after weighting, the {size:,} {name} rows are worth only "
+                f"{arm.effective_size:,.0f}, so the result rests on a small part of them."
+            )
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm"), worries
+
+
+def check_balance(sample: Sample, overlap: Overlap) -> Check:
+    """Standardised mean differences between the arms, or between the rows seen and all rows."""
+    encoder = TableEncoder().fit(sample.X)
+    X, arms = encoder.transform(sample.X), overlap.arms
+    before = [arm.weight * arm.seen for arm in arms]
+    after = [arm.leverage for arm in arms]
+    if len(arms) == 1:
+        before, after = [sample.weight, *before], [sample.weight, *after]
+
+    def means(weights: list[Array], values: Array) -> Array:
+        return np.array([weight @ values / weight.sum() for weight in weights])
+
+    spread = np.sqrt(np.maximum(means(before, X**2) - means(before, X) ** 2, 0).mean(axis=0))
+    spread = np.where(spread > 1e-6, spread, np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf))
+    columns = {"before": before, "after": after}
+    table = pd.DataFrame(
+        {name: np.diff(means(weights, X), axis=0)[0] / spread for name, weights in columns.items()},
+        index=pd.Index(encoder.get_feature_names_out(), name="covariate"),
+    )
+    noise = np.sqrt(sum(1 / arm.effective_size for arm in arms))
+    gaps = table["after"].abs()
+    worst = gaps[gaps > np.clip(2.5 * noise, 0.1, 0.25)].nlargest(5)
+    listing = ", ".join(f"{name} ({gap:.2f})" for name, gap in worst.items())
+    worry = f"Weighting leaves covariates out of balance, in standard deviations: {listing}."
+    return table, [worry] if len(worst) else []
+
+
+def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
+    """Predicted against observed shares of T = 1, in fifths of the propensity."""
+    propensity, weight = nuisances.propensity, sample.weight
+    bins = np.searchsorted(np.quantile(propensity, [0.2, 0.4, 0.6, 0.8]), propensity)
+    sums = pd.DataFrame(
+        {
+            "rows": 1,
+            "weight": weight,
+            "predicted": weight * propensity,
+            "observed": weight * sample.treatment,
+            "variance": weight**2 * propensity * (1 - propensity),
+        }
+    )
+    sums = sums[weight > 0].groupby(bins[weight > 0] + 1).sum().rename_axis("fifth")
+    table = sums[["rows"]].join(sums[["predicted", "observed"]].div(sums["weight"], axis=0))
+    gap = (table["observed"] - table["predicted"]).abs()
+    gap = gap[(gap > 0.05) & (gap > 3.3 * np.sqrt(sums["variance"]) / sums["weight"])]
+    if gap.empty:
+        return table, []
+    worst = table.loc[gap.idxmax()]
+    return table, [
+        f"The propensity is miscalibrated: where it predicts {worst['predicted']:.2f}, the "
+        f"observed share is {worst['observed']:.2f}. Try another propensity_learner."
+    ]
+
+
+def check_outcome(sample: Sample, nuisances: Nuisances) -> Check:
+    """For a density, the shares of outcomes below its quantiles. For a mean, its accuracy."""
+    rows, worries = {}, []
+    for arm in sample.arms:
+        name, seen, outcome = sample.arm_name(arm), sample.seen(arm), nuisances.outcome[arm]
+        y, weight = np.nan_to_num(sample.y), sample.weight[seen]
+        if isinstance(outcome, Distribution):
+            # An outcome on a point mass is spread evenly over that mass's range of ranks.
+            low, high = outcome.cdf(np.nextafter(y, -np.inf))[seen], outcome.cdf(y)[seen]
+            levels = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+            below = np.clip((levels[:, None] - low) / np.maximum(high - low, 1e-12), 0, 1)
+            shares = np.average(below, axis=1, weights=weight)
+            rows[name] = {f"below_{q:g}": share for q, share in zip(levels, shares, strict=True)}
+            noise = np.linalg.norm(weight) / weight.sum()
+            if (gap := np.abs(shares - levels).max()) > max(0.05, 1.7 * noise):
+                worries.append(
+                    f"The {name} arm's conditional density is miscalibrated: its quantiles are "
+                    f"off by up to {gap:.2f} in probability. Try another density_learner."
+                )
+        elif outcome is not None:
+            error = np.average((y - outcome)[seen] ** 2, weights=weight)
+            variance = float(np.cov(y[seen], aweights=weight, ddof=0))
+            r2 = 1 - error / variance if variance else np.nan
+            rows[name] = {"rmse": np.sqrt(error), "r2": r2}
+            if r2 < -0.1:
+                worries.append(
+                    f"The {name} arm's outcome model predicts worse than a constant "
+                    f"(R² {r2:.2f}). Try a less overfitted outcome_learner."
+                )
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm"), worries
+
+
+def check_targeting(influence: pd.DataFrame, stderr: Array, converged: bool) -> Check:
+    table = pd.DataFrame({"mean_influence": influence.mean(), "stderr": stderr})
+    table["ratio"] = table["mean_influence"] / table["stderr"].where(table["stderr"] > 0)
+    worries = [] if converged else ["The method stopped before it had solved its equations."]
+    if (worst := table["ratio"].abs().max()) > 0.5:
+        worries.append(
+            f"The mean influence value is {worst:.1f} standard errors from zero, so bias that "
+            "targeting should remove remains."
+        )
+    return table, worries
+
+
+def check_influence(sample: Sample, nuisances: Nuisances, influence: pd.DataFrame) -> Check:
+    """The rows with the largest share of any estimate's variance."""
+    squares = influence.fillna(0).to_numpy() ** 2
+    shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
+    table = pd.DataFrame(
+        {
+            "T": sample.treatment,
+            "Y": sample.y,
+            "propensity": nuisances.propensity,
+            "variance_share": shares.max(axis=1),
+        }
+    )
+    message = concentration_message(influence.iloc[:, shares.max(axis=0).argmax()].to_numpy())
+    top = table[table["variance_share"] > 0].nlargest(5, "variance_share").rename_axis("row")
+    return top, [message] if message else []
+
+
+def concentration_message(influence: Array) -> str:
+    """Words for three rows carrying most of a variance, or nothing if they do not."""
+    squares = np.nan_to_num(influence) ** 2
+    if len(squares) < 50 or not squares.any():
+        return ""
+    top = np.argpartition(-squares, 3)[:3]
+    if (share := squares[top].sum() / squares.sum()) <= 0.5:
+        return ""
+    return (
+        f"Three rows (positions {sorted(top.tolist())}) carry {share:.0%} of the variance, through "
+        "extreme outcomes or weights, so the interval is unreliable. Check those rows. Under heavy "
+        "tails, a quantile is a steadier target than a mean."
+    )

@@ -1,0 +1,1 @@
+"""The mathematics: functions from arrays to arrays."""

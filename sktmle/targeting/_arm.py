@@ -1,0 +1,73 @@
+"""The arm: the one idea from which every target is built."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sktmle._typing import Array
+
+
+@dataclass(frozen=True)
+class Arm:
+    """An outcome seen in some rows, whose distribution is wanted over a population of rows."""
+
+    y: Array  # any finite value where it is not seen
+    seen: Array  # M, or T, or 1 - T
+    inverse_weight: Array  # H: 1 / e(X), or e(X) / (1 - e(X)) for controls among the treated
+    population: Array  # the rows averaged over
+    weight: Array  # sampling weights
+
+    @cached_property
+    def share(self) -> Array:
+        """Each row's share of the population."""
+        return np.asarray(self.weight * self.population / (self.weight @ self.population))
+
+    @cached_property
+    def leverage(self) -> Array:
+        """The weight of each row's residual. These sum to about 1."""
+        weight = self.weight * self.seen * self.inverse_weight
+        return np.asarray(weight / (self.weight @ self.population))
+
+    @property
+    def is_complete(self) -> bool:
+        """The whole population shows its outcome, so that no model is needed."""
+        return bool(np.array_equal(self.seen, self.population * self.weight > 0))
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective number of rows under the inverse weights."""
+        return float(self.leverage.sum() ** 2 / (self.leverage**2).sum())
+
+    def submodel(self, weighted: bool) -> tuple[Array, Array]:
+        """The covariate and the row weights of a fluctuation: H goes into one or the other."""
+        if weighted:
+            return np.ones(len(self.y)), self.leverage
+        return self.inverse_weight, self.weight * self.seen
+
+    def score(self, outcome: Array, prediction: Array | float) -> float:
+        """The mean weighted residual, which targeting takes to zero."""
+        return float(self.leverage @ (outcome - prediction))
+
+    def augmented_mean(self, outcome: Array, prediction: Array) -> float:
+        """The doubly robust estimate of the outcome's mean."""
+        return float(self.share @ prediction) + self.score(outcome, prediction)
+
+    def influence(self, outcome: Array, prediction: Array | float, mean: float) -> Array:
+        """The efficient influence values of the mean: seen * H * (Y - Q) + Q - mean.
+
+        Among the treated, the last two terms count for treated rows alone, and the whole is
+        divided by their share (Díaz 2017, equations 2 and 6).
+        """
+        terms = self.leverage * (outcome - prediction) + self.share * (prediction - mean)
+        return np.asarray(len(terms) * terms)
+
+
+@dataclass(frozen=True)
+class ArmFit:
+    """An estimate for one arm. ``influence`` is None if it has no valid influence function."""
+
+    estimate: float
+    influence: Array | None
+    converged: bool = True
+    n_iter: int = 0

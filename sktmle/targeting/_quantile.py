@@ -1,0 +1,153 @@
+"""Estimators of one quantile of one arm (Díaz 2017).
+
+``outcome_cdf`` is the paper's G(θ | x): it takes a threshold and gives a value for each row.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import expit, logit
+
+from sktmle._typing import Array
+from sktmle.targeting._arm import Arm
+from sktmle.targeting._crossing import Support
+from sktmle.targeting._logistic import fit_shift
+
+Cdf: TypeAlias = Callable[[float], Array]
+
+_EXACT = 1e-10
+_NEGLIGIBLE = 0.05  # a mean score, in units of its own standard error
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """θ, and each row's probability of an outcome at or below it under the final model."""
+
+    value: float
+    probability: Array
+    converged: bool = True
+    n_iter: int = 0
+
+
+@dataclass(frozen=True)
+class QuantileProblem:
+    arm: Arm
+    outcome_cdf: Cdf
+
+    @cached_property
+    def support(self) -> Support:
+        return Support.of(self.arm.y[self.arm.seen], self.arm.leverage[self.arm.seen])
+
+    def at(self, value: float) -> Quantile:
+        return Quantile(value, self.outcome_cdf(value))
+
+    def plugin(self, level: float) -> Quantile:
+        """The outcome-distribution estimator: where the mean of G reaches the level."""
+        gap = self._marginal_gap(self.outcome_cdf, level)
+        return self.at(self.support.widened().crossing(gap, self.support.quantile(level), _EXACT))
+
+    def firpo(self, level: float) -> Quantile:
+        """The minimiser of the weighted check loss: a quantile under normalised weights."""
+        return Quantile(self.support.quantile(level), np.full(len(self.arm.y), level))
+
+    def ipw(self, level: float) -> Quantile:
+        """Where the mean of seen * H * 1(Y <= θ) reaches the level. Weights are not normalised."""
+        total = self.arm.leverage.sum()
+        value = self.support.quantile(level / total)
+        return Quantile(value, np.zeros(len(self.arm.y)), converged=bool(total >= level))
+
+    def aipw(self, level: float) -> Quantile:
+        """The solution of the efficient estimating equation (equation 3)."""
+        return self.at(self._solve(self.outcome_cdf, level, self.plugin(level).value))
+
+    def tmle(self, level: float, weighted: bool, max_iter: int) -> Quantile:
+        """Alternate between θ, the quantile of the current model, and a tilt at θ (section 4).
+
+        The score jumps at each observed outcome and so seldom has a zero. The rounds end when it
+        is negligible, or when θ has closed in on one jump, which is then the estimate.
+        """
+        arm, points = self.arm, self.support.points
+        cdf = _Tilted(self.outcome_cdf)
+        gap = self._marginal_gap(cdf, level)
+        precision = 1e-3 / np.sqrt(len(arm.y))
+        value = self.support.crossing(gap, self.support.quantile(level), precision)
+        cut, score, _ = self._worst_cut(cdf, value)
+        for n_iter in range(1, max_iter + 1):
+            cdf.tilt(cut, self._shift(cdf(cut), arm.y <= cut, weighted))
+            last_value, last_score = value, score
+            value = self.support.crossing(gap, value, precision)
+            cut, score, error = self._worst_cut(cdf, value)
+            if abs(score) <= _NEGLIGIBLE * error + _EXACT:
+                value = self._onto_ties(cdf, level, value)
+                return Quantile(value, cdf(value), True, n_iter)
+            n_between = np.ptp(np.searchsorted(points, [last_value, value], side="right"))
+            stuck = score * last_score < 0 or abs(score) > 0.9 * abs(last_score)
+            if n_between <= 1 and stuck and n_iter > 1:
+                value = self._solve(cdf, level, value)
+                return Quantile(value, cdf(value), True, n_iter)
+        return Quantile(value, cdf(value), False, max_iter)
+
+    def _shift(self, probability: Array, below: Array, weighted: bool) -> Array:
+        """ε * H: tilting the density by exp(ε H 1(y <= θ)) shifts the logit of G(θ | x)."""
+        covariate, weight = self.arm.submodel(weighted)
+        offset = logit(np.clip(probability, 1e-300, 1 - 1e-16))
+        unit = weight.sum() / (weight @ covariate)
+        if np.ptp(1.0 * below[self.arm.seen]) == 0:  # the likelihood has no maximum
+            return np.asarray((1 if below[self.arm.seen][0] else -1) * unit * covariate)
+        epsilon = fit_shift(offset, 1.0 * below, covariate, weight)
+        return np.asarray(np.clip(epsilon, -10 * unit, 10 * unit) * covariate)
+
+    def _worst_cut(self, cdf: Cdf, value: float) -> tuple[float, float, float]:
+        """The cut with the larger score, the score and its error. A tie has a cut on each side."""
+        position = int(np.searchsorted(self.support.points[:-1], value))
+        on_tie = self.support.points[position] == value and self.support.tied[position]
+        found = []
+        for cut in (value, float(np.nextafter(value, -np.inf)))[: 1 + on_tie]:
+            terms = self.arm.leverage * ((self.arm.y <= cut) - cdf(cut))
+            found.append((cut, float(terms.sum()), float(np.linalg.norm(terms))))
+        return max(found, key=lambda cut_score_error: abs(cut_score_error[1]))
+
+    def _marginal_gap(self, cdf: Cdf, level: float) -> Callable[[float], float]:
+        return lambda value: float(self.arm.share @ cdf(value)) - level
+
+    def _equation(self, cdf: Cdf, level: float) -> Callable[[float], float]:
+        return lambda value: self.arm.augmented_mean(self.arm.y <= value, cdf(value)) - level
+
+    def _solve(self, cdf: Cdf, level: float, start: float) -> float:
+        value = self.support.crossing(self._equation(cdf, level), start, _EXACT)
+        return self._onto_ties(cdf, level, value)
+
+    def _onto_ties(self, cdf: Cdf, level: float, value: float) -> float:
+        """Between two tied values with nothing observed in between, a quantile is one of them."""
+        points, tied = self.support.points, self.support.tied
+        upper = int(np.searchsorted(points, value))
+        if 0 < upper < len(points) and points[upper] != value and tied[upper - 1] and tied[upper]:
+            return float(points[upper - (self._equation(cdf, level)(points[upper - 1]) >= 0)])
+        return value
+
+
+class _Tilted:
+    """G after some tilts, each of which rescales a row's mass on either side of a cut."""
+
+    def __init__(self, initial: Cdf) -> None:
+        self._initial = initial
+        self._tilts: list[tuple[Array, Array, Array]] = []
+        self._recent: dict[float, tuple[int, Array]] = {}
+
+    def __call__(self, value: float) -> Array:
+        done, cdf = self._recent.pop(value) if value in self._recent else (0, self._initial(value))
+        for at_cut, below, above in self._tilts[done:]:
+            cdf = below * np.minimum(cdf, at_cut) + above * np.maximum(cdf - at_cut, 0)
+        self._recent = dict([*self._recent.items()][-5:]) | {value: (len(self._tilts), cdf)}
+        return cdf
+
+    def tilt(self, cut: float, shift: Array) -> None:
+        old = self(cut)
+        # A row with no mass on one side has none to move.
+        free = (old > 1e-290) & (old < 1 - 1e-13)
+        safe = np.where(free, old, 0.5)
+        new = expit(logit(safe) + np.where(free, shift, 0))
+        self._tilts.append((old, new / safe, (1 - new) / (1 - safe)))

@@ -1,0 +1,74 @@
+"""Learners and data that many tests share."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.compose import ColumnTransformer
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sktmle
+
+DATA = Path(__file__).parent / "data"
+QUANTILE = [
+    sktmle.MissingOutcomeQuantile,
+    sktmle.QuantileTreatmentEffect,
+    sktmle.QuantileEffectOnTreated,
+]
+MEAN = [sktmle.MissingOutcomeMean, sktmle.AverageTreatmentEffect, sktmle.AverageEffectOnTreated]
+ESTIMATORS = [*QUANTILE, *MEAN, sktmle.TreatmentEffectVariance]
+MISSING = [sktmle.MissingOutcomeQuantile, sktmle.MissingOutcomeMean]
+EFFECTS = [cls for cls in ESTIMATORS if cls not in MISSING]
+
+
+@cache
+def expected():
+    return json.loads((DATA / "expected.json").read_text())
+
+
+def table(name):
+    return pd.read_csv(DATA / f"{name}.csv")
+
+
+def glm():
+    """Logistic regression with no penalty to speak of, fitted to full convergence."""
+    return LogisticRegression(C=1e15, solver="newton-cholesky", tol=1e-12, max_iter=200)
+
+
+def on(columns, model):
+    """The model, seeing only these columns."""
+    return make_pipeline(ColumnTransformer([("keep", StandardScaler(), columns)]), model)
+
+
+def linear(cls, **options):
+    """A quick, seeded estimator with linear learners."""
+    learners = options.pop("learners", (LogisticRegression(), LinearRegression()))
+    return cls(*learners, **{"random_state": 0, **options})
+
+
+def simple_data(n=300, seed=0):
+    """Linear, confounded and well overlapped, with the conditional effect 1 + X1."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    T = rng.binomial(1, expit(0.5 * X[:, 0] - 0.3 * X[:, 2]))
+    return X, T, X[:, 0] + T * (1 + X[:, 1]) + rng.normal(size=n)
+
+
+class Column(RegressorMixin, BaseEstimator):
+    """Predicts one column of X."""
+
+    def __init__(self, column=0):
+        self.column = column
+
+    def fit(self, X, y, sample_weight=None):
+        self.fitted_ = True
+        return self
+
+    def predict(self, X):
+        return np.asarray(X)[:, self.column]
