@@ -75,14 +75,19 @@ class QuantileProblem:
         precision = 1e-3 / np.sqrt(len(arm.y))
         value = self.support.crossing(gap, self.support.quantile(level), precision)
         cut, score, _ = self._worst_cut(cdf, value)
+        damping = 1.0
         for n_iter in range(1, max_iter + 1):
-            cdf.tilt(cut, self._shift(cdf(cut), arm.y <= cut, weighted))
+            cdf.tilt(cut, damping * self._shift(cdf(cut), arm.y <= cut, weighted))
             last_value, last_score = value, score
             value = self.support.crossing(gap, value, precision)
             cut, score, error = self._worst_cut(cdf, value)
             if abs(score) <= _NEGLIGIBLE * error + _EXACT:
                 value = self._onto_ties(cdf, level, value)
                 return Quantile(value, cdf(value), True, n_iter)
+            if score / (last_score or 1.0) < -0.7:  # an oscillation that barely shrinks
+                damping /= 2
+            elif score * last_score > 0:
+                damping = min(1.5 * damping, 1.0)
             n_between = np.ptp(np.searchsorted(points, [last_value, value], side="right"))
             stuck = score * last_score < 0 or abs(score) > 0.9 * abs(last_score)
             if n_between <= 1 and stuck and n_iter > 1:
