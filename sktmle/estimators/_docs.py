@@ -8,7 +8,7 @@ PROPENSITY = """
 
 DENSITY = """
     density_learner : density, classifier, regressor or preset name, default=None
-        The model for Y given X, fitted in each arm. A classifier is wrapped in
+        The model for Y given X. A classifier is wrapped in
         ``BinnedHazardDensity`` and a regressor in ``LocationScaleDensity``.
     quantiles : float or list of float, default=0.5
         All levels share one set of nuisance fits.

@@ -19,7 +19,7 @@ from sktmle.inference._intervals import contrast_intervals
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import as_levels, check_option
 from sktmle.learners._kinds import Density
-from sktmle.nuisance._learners import as_density_learner
+from sktmle.nuisance._learners import as_density_learner, pools_arms
 from sktmle.nuisance._plan import OutcomePlan, Plan
 from sktmle.targeting._curve import Curve, cdf_influence
 from sktmle.targeting._quantile import QuantileProblem
@@ -46,12 +46,14 @@ class QuantileEstimator(CausalEstimator):
     def _plan_outcome(self, sample: Sample) -> OutcomePlan:
         as_levels(self.quantiles)
         check_option(self.adjust_for_propensity, "adjust_for_propensity", [False, True])
+        pooled = pools_arms(getattr(self, "pool_arms", False), self.density_learner)
         # The treated show their own quantile, unless some of their outcomes are missing.
-        arms = (0,) if self._on_treated and not sample.missing.any() else self._arms
+        needs_treated = pooled or sample.missing.any() or not self._on_treated
+        arms = self._arms if needs_treated else (0,)
         learner = as_density_learner(self.density_learner)
         kind = Density.of(sample.y[sample.observed], len(sample))
         return OutcomePlan(
-            "density_learner", learner, kind, arms, sees_propensity=self.adjust_for_propensity
+            "density_learner", learner, kind, arms, pooled, self.adjust_for_propensity
         )
 
     def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
@@ -172,6 +174,7 @@ class MissingOutcomeQuantile(QuantileEstimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class _QuantileEffect(QuantileEstimator):
+    pool_arms: Any = "auto"
     missingness_learner: Learner = None
 
 
@@ -183,6 +186,7 @@ class QuantileTreatmentEffect(_QuantileEffect):
     ----------
     {propensity}
     {density}
+    {pooling}
     {missingness}
     {common}
     {quantile_attributes}
@@ -202,12 +206,14 @@ class QuantileTreatmentEffect(_QuantileEffect):
 class QuantileEffectOnTreated(_QuantileEffect):
     """Among the treated, the quantiles of Y(1) minus those of Y(0).
 
-    The treated arm's are sample quantiles, so only the controls need a density.
+    The treated arm's are sample quantiles, so unless the arms are pooled only the controls get a
+    density.
 
     Parameters
     ----------
     {propensity}
     {density}
+    {pooling}
     {missingness}
     {common}
     {quantile_attributes}

@@ -12,8 +12,7 @@ from sktmle.estimators._steps import Problem, arm_signs
 from sktmle.exceptions import InfluenceWarning, SmallSampleWarning
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
-from sktmle.inputs._vectors import check_option
-from sktmle.nuisance._learners import as_outcome_learner, is_preset
+from sktmle.nuisance._learners import as_outcome_learner, pools_arms
 from sktmle.nuisance._plan import OutcomePlan
 from sktmle.report._checks import concentration_message
 from sktmle.targeting._mean import Bounds
@@ -38,10 +37,8 @@ class RegressionEstimator(CausalEstimator):
 
     def _plan_outcome(self, sample: Sample) -> OutcomePlan:
         self._bounds(sample)
-        pooled = getattr(self, "pool_arms", False)
-        check_option(pooled, "pool_arms", ["auto", True, False])
         learner, kind = as_outcome_learner(self.outcome_learner, sample.is_binary)
-        pooled = is_preset(self.outcome_learner) if pooled == "auto" else bool(pooled)
+        pooled = pools_arms(getattr(self, "pool_arms", False), self.outcome_learner)
         return OutcomePlan("outcome_learner", learner, kind, self._arms, pooled)
 
     def _bounds(self, sample: Sample) -> Bounds:

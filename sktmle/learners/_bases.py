@@ -1,6 +1,6 @@
 """The functions of one column from which the spline learner builds its terms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,9 @@ class ColumnBasis:
     skew: float = 0.0
     span: tuple[float, float] = (0.0, 1.0)
     rotation: Array | None = None
-    amplitudes: Array | None = None  # how large each curve is expected to be
+    amplitudes: Array = field(
+        default_factory=lambda: np.empty(0)
+    )  # how large each curve is expected to be
 
     @classmethod
     def fit(cls, x: Array, curved: bool) -> "ColumnBasis":

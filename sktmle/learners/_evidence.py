@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from sktmle._typing import Array
+from sktmle.targeting._logistic import log_loss
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class BlockRidge:
     freedom: Array  # the effective number of parameters in each block
     noise: float
     residuals: Array
+    curvature: Array  # the rows' weights in the last least-squares step
 
 
 def fit_block_ridge(
@@ -30,11 +32,10 @@ def fit_block_ridge(
     binary: bool,
     variances: Array,
     coefficients: Array,
-    n_iter: int,
 ) -> BlockRidge:
     """Improve the starting ``variances`` and ``coefficients``. Block 0 is left unpenalised."""
     noise, total = 1.0, weight.sum()
-    for iteration in range(n_iter):
+    for iteration in range((3 if coefficients.any() else 5) if binary else 6):
         if binary or not iteration:
             score = design @ coefficients if binary else np.zeros(len(y))
             mean = expit(score) if binary else score
@@ -53,10 +54,27 @@ def fit_block_ridge(
                 noise = max(squares, 1e-8 * total) / max(total - freedom.sum(), 1)
             size = np.bincount(blocks, proposal**2) / noise
             variances = np.clip(size / np.maximum(freedom, 1e-9), 1e-10, 25 if binary else 1e6)
+        if binary:
+            proposal = _without_overshoot(design, y, weight, 1 / scale**2, coefficients, proposal)
         coefficients = proposal
     fitted = design @ coefficients
     residuals = y - (expit(fitted) if binary else fitted)
-    return BlockRidge(coefficients, covariance, variances, freedom, noise, residuals)
+    return BlockRidge(coefficients, covariance, variances, freedom, noise, residuals, curvature)
+
+
+def _without_overshoot(
+    design: Array, y: Array, weight: Array, precision: Array, start: Array, end: Array
+) -> Array:
+    """Halve a Newton step that is long enough to lower the penalised likelihood."""
+    score, change, step = design @ start, design @ (end - start), 1.0
+
+    def loss(t: float) -> float:
+        penalty = precision @ (start + t * (end - start)) ** 2 / 2
+        return log_loss(score + t * change, y, weight) + float(penalty)
+
+    while step * np.abs(change).max() > 1 and loss(step) > loss(0):
+        step /= 2
+    return start + step * (end - start)
 
 
 def leave_one_out(fit: BlockRidge, design: Array, weight: Array) -> Array:

@@ -1,52 +1,65 @@
 """The libraries behind "fast", "default" and "thorough". All expect encoded columns."""
 
+from functools import partial
+
 from sktmle._typing import Learner
 from sktmle.density._hazard import BinnedHazardDensity
 from sktmle.density._location_scale import LocationScaleDensity
 from sktmle.inputs._vectors import check_option
 from sktmle.learners._boosting import Boosting
+from sktmle.learners._by_arm import ByArm, DensityByArm
 from sktmle.learners._splines import SparseSplines
 
 PRESETS = ("fast", "default", "thorough")
 
 
-def preset_members(kind: str, preset: str) -> list[tuple[str, Learner]]:
+def preset_members(kind: str, preset: str, pooled: bool = False) -> list[tuple[str, Learner]]:
+    """If ``pooled``, the last column is the treatment, and some members fit each arm alone."""
     check_option(preset, "A preset's name", PRESETS)
-    members = _densities(preset) if kind == "density" else _means(kind == "classifier", preset)
-    return list(members.items())
+    if kind == "density":
+        return list(_densities(preset, pooled).items())
+    return list(_means(kind == "classifier", preset, pooled).items())
 
 
-def _means(binary: bool, preset: str) -> dict[str, Learner]:
-    members: dict[str, Learner] = {
-        "linear": SparseSplines(binary, rounds=0),
-        "splines": SparseSplines(binary, rounds=2 if preset == "fast" else 5),
-    }
+def _means(binary: bool, preset: str, pooled: bool) -> dict[str, Learner]:
+    splines = partial(SparseSplines, binary, pooled=pooled)
+    members: dict[str, Learner] = {"linear": splines(rounds=0), "splines": splines()}
+    if pooled:
+        members["linear_by_arm"] = ByArm(SparseSplines(binary, rounds=0))
     if preset != "fast":
+        members["steps"] = splines(smooth=False, caution=0.7)
         members["boosting"] = Boosting(binary)
+        if pooled:
+            members["splines_by_arm"] = ByArm(SparseSplines(binary, caution=0.7))
     if preset == "thorough":
-        members["bold_splines"] = SparseSplines(binary, rounds=8, caution=0.2)
+        members["bold_splines"] = splines(rounds=10, caution=0.5)
         members["stumps"] = Boosting(binary, leaves=2, max_trees=1000)
         members["slow_boosting"] = Boosting(binary, leaves=24, learning_rate=0.03, max_trees=1500)
         members["xgboost"] = _xgboost(binary)
     return members
 
 
-def _densities(preset: str) -> dict[str, Learner]:
-    def on_scores(regressor: Learner, scale: Learner = None) -> LocationScaleDensity:
-        return LocationScaleDensity(
-            regressor, scale_regressor=scale, outcome_transform="normal_scores"
-        )
-
+def _densities(preset: str, pooled: bool) -> dict[str, Learner]:
+    splines, line = partial(SparseSplines, pooled=pooled), SparseSplines(rounds=0)
+    on_scores = partial(LocationScaleDensity, outcome_transform="normal_scores")
     members: dict[str, Learner] = {
-        "linear": LocationScaleDensity(SparseSplines(rounds=0)),
-        "splines_on_scores": on_scores(SparseSplines(), SparseSplines(rounds=0)),
+        "linear": LocationScaleDensity(splines(rounds=0)),
+        "splines_on_scores": on_scores(splines(), scale_regressor=line),
     }
+    if pooled:
+        members["linear"] = DensityByArm(LocationScaleDensity(line))
+        members["scores_by_arm"] = DensityByArm(
+            on_scores(SparseSplines(rounds=2 * (preset != "fast")))
+        )
     if preset != "fast":
-        members["splines"] = LocationScaleDensity(SparseSplines())
+        members["splines"] = LocationScaleDensity(splines(), scale_regressor=splines(rounds=1))
         members["boosting_on_scores"] = on_scores(Boosting())
         members["hazard"] = BinnedHazardDensity(Boosting(True), n_bins=8, max_rows=20_000)
     if preset == "thorough":
-        members["bold_splines"] = on_scores(SparseSplines(rounds=8, caution=0.2), SparseSplines())
+        members["bold_splines"] = on_scores(
+            splines(rounds=10, caution=0.5), scale_regressor=splines()
+        )
+        members["steps"] = on_scores(splines(smooth=False, caution=0.7))
         members["fine_hazard"] = BinnedHazardDensity(
             Boosting(True, learning_rate=0.06, max_trees=800), n_bins=20, slope=5, max_rows=100_000
         )

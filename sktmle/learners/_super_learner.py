@@ -123,10 +123,10 @@ class SuperLearner(BaseEstimator, ABC):
         check_is_fitted(self)
         return np.asarray(self._blend(as_fitted_table(self, X)))
 
-    def _library(self) -> Library:
+    def _library(self, pooled: bool = False) -> Library:
         check_option(self.discrete, "discrete", [False, True])
         if isinstance(self.estimators, str):
-            members = dict(preset_members(self._preset_kind, self.estimators))
+            members = dict(preset_members(self._preset_kind, self.estimators, pooled))
             encoder = TableEncoder() if self.preprocessor is None else self.preprocessor
             return Library(members, encoder, self.discrete)
         members = self._members()

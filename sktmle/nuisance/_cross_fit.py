@@ -115,7 +115,7 @@ class Fitter:
             if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
                 kind = replace(kind, masses=np.unique(np.asarray(masses, dtype=float)))
             if self.splits is not None and not learner.nested:
-                library = learner._library()
+                library = learner._library(model.pooled and learner.preprocessor is None)
         everything = np.arange(len(sample))
         weight = sample.sample_weight if model.weight is None else model.weight
         return Job(

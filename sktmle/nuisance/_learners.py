@@ -42,6 +42,11 @@ def is_preset(learner: Any) -> bool:
     return learner is None or isinstance(learner, str)
 
 
+def pools_arms(pool_arms: Any, learner: Any) -> bool:
+    check_option(pool_arms, "pool_arms", ["auto", True, False])
+    return is_preset(learner) if pool_arms == "auto" else bool(pool_arms)
+
+
 def as_learner(learner: Any, name: str, stack: type) -> Learner:
     if is_preset(learner):
         check_option(learner, name, [None, *PRESETS])

@@ -30,9 +30,11 @@ class OutcomePlan:
     def models(self, sample: Sample) -> list[Model]:
         y = np.nan_to_num(sample.y)
         y = y.astype(int) if isinstance(self.kind, Classification) else y
+        learner = self.learner
+        if self.sees_propensity:
+            learner = keeping_last_columns(learner, 1 + self.pooled)
         if self.pooled:
-            return [Model(self.name, self.learner, self.kind, y, sample.observed, pooled=True)]
-        learner = keeping_last_columns(self.learner, 1) if self.sees_propensity else self.learner
+            return [Model(self.name, learner, self.kind, y, sample.observed, pooled=True)]
         return [
             Model(f"{self.name} ({sample.arm_name(a)})", learner, self.kind, y, sample.seen(a))
             for a in self.arms

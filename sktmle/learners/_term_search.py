@@ -1,0 +1,164 @@
+"""Chooses the next terms of the spline learner.
+
+Each candidate is a present term times one more factor. Score statistics against the residuals
+make a shortlist. A term then enters if its Bayes factor beats the log of the number of its rivals.
+"""
+
+import numpy as np
+
+from sktmle._typing import Array
+from sktmle.learners._evidence import BlockRidge
+from sktmle.learners._terms import Factor, Term, Terms
+
+_N_PARENTS, _N_SMOOTH, _N_STEPS, _N_STEP_COLUMNS = 24, 20, 8, 24
+_LEADING = 3  # columns of a block that the shortlist looks at
+_STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
+
+
+class TermSearch:
+    """``treatment`` is a column whose interactions are expected, and so cost nothing extra."""
+
+    def __init__(
+        self, terms: Terms, columns: list[int], treatment: int | None, caution: float, smooth: bool
+    ) -> None:
+        self.terms, self.treatment, self.caution = terms, treatment, caution
+        self.columns = columns
+        curved = [j for j in columns if len(terms.bases[j].amplitudes)]
+        self.factors = [Factor(j, "line") for j in columns if j != treatment]
+        self.factors += [Factor(j, "curves") for j in curved]
+        self.factors += [
+            self._side(j, side) for j in columns if j not in curved for side in ("above", "below")
+        ]
+        self.factors = [f for f in self.factors if smooth or f.kind in ("above", "below")]
+        self.leading = self.factors and self._side_by_side([(factor,) for factor in self.factors])
+        self.orders = {j: np.argsort(terms.X[:, j], kind="stable") for j in curved}
+
+    def propose(self, present: list[Term], residuals: Array, tried: set[Term]) -> list[Term]:
+        """The shortlist, from the present terms in order of importance and weighted residuals."""
+        parts = [term[:k] + term[k + 1 :] for term in present for k in range(len(term))]
+        arms = [
+            (self._side(j, side),)
+            for j in self.columns
+            if j == self.treatment
+            for side in ("above", "below")
+        ]
+        parents = [
+            t
+            for t in dict.fromkeys([(), *arms, *present[:12], *parts, *present])
+            if self._order(t) < 3
+        ]
+        parents = parents[:_N_PARENTS]
+        left, sizes, starts = self._side_by_side(parents)
+        left = left * residuals.astype(np.float32)[:, None]
+        smooth = self._smooth_candidates(parents, left, sizes, starts)
+        used = [f.column for term in present for f in term]
+        columns = [j for j in dict.fromkeys(used + self.columns) if j in self.orders]
+        steps = self._step_candidates(parents, left[:, starts], columns[:_N_STEP_COLUMNS])
+        shortlist: list[Term] = []
+        for candidates, count in ((smooth, _N_SMOOTH), (steps, 2 * _N_STEPS)):
+            terms = dict.fromkeys(tuple(sorted(term)) for term in candidates)
+            fresh = [t for t in terms if t not in tried and len({f.column for f in t}) == len(t)]
+            shortlist += fresh[:count]
+        return shortlist
+
+    def choose(
+        self, shortlist: list[Term], design: Array, fit: BlockRidge, residuals: Array
+    ) -> dict[Term, float]:
+        """The terms that earn their place, each given those before it, with their variances."""
+        if not shortlist:
+            return {}
+        blocks = [self.terms.block(term).scaled for term in shortlist]
+        spans = np.split(
+            np.arange(sum(b.shape[1] for b in blocks)), np.cumsum([b.shape[1] for b in blocks])[:-1]
+        )
+        candidates = np.hstack(blocks)
+        weighted = candidates * fit.curvature[:, None]
+        overlap = design.T @ weighted
+        # What the candidates could add, once the present terms have had their say.
+        information = candidates.T @ weighted - overlap.T @ fit.covariance @ overlap
+        score = candidates.T @ residuals / np.sqrt(fit.noise)
+
+        def merit(k: int) -> tuple[float, float]:
+            energy, directions = np.linalg.eigh(information[np.ix_(spans[k], spans[k])])
+            if energy[-1] < 1e-8:
+                return -np.inf, 0.0
+            variances = _STRENGTHS[:, None] / energy[-1]
+            inflation = 1 + variances * np.maximum(energy, 0)
+            explained = variances * (score[spans[k]] @ directions) ** 2 / inflation
+            evidence = (explained - np.log(inflation)).sum(axis=1) / 2
+            return evidence.max() - self._cost(shortlist[k]), variances[evidence.argmax(), 0]
+
+        chosen, merits = {}, np.array([merit(k)[0] for k in range(len(shortlist))])
+        for k in np.argsort(-merits, kind="stable")[: (merits > 0).sum()]:
+            gain, variance = merit(k)
+            if gain > 0:
+                chosen[shortlist[k]], span = variance, spans[k]
+                precision = information[np.ix_(span, span)] + np.eye(len(span)) / variance
+                transfer = np.linalg.solve(precision, information[span]).T
+                score, information = (
+                    score - transfer @ score[span],
+                    information - transfer @ information[span],
+                )
+        return chosen
+
+    def _cost(self, term: Term) -> float:
+        cuts = sum(f.kind in ("above", "below") and f.column in self.orders for f in term)
+        rivals = self._order(term) * np.log(len(self.columns) + 1) + 3.5 * cuts
+        return float(self.caution * (rivals + 0.5 * (len(term) > self._order(term))))
+
+    def _order(self, term: Term) -> int:
+        return sum(factor.column != self.treatment for factor in term)
+
+    def _side(self, column: int, side: str) -> Factor:
+        return Factor(column, side, self.terms.bases[column].centre)
+
+    def _side_by_side(self, terms: list[Term]) -> tuple[Array, Array, Array]:
+        """The terms' leading columns, their amplitudes, and where each term starts."""
+        blocks = [self.terms.block(term) for term in terms]
+        sizes = [block.amplitudes[:_LEADING] for block in blocks]
+        columns = np.hstack([block.columns[:, :_LEADING] for block in blocks], dtype=np.float32)
+        return columns, np.concatenate(sizes), np.cumsum([0] + [len(s) for s in sizes[:-1]])
+
+    def _smooth_candidates(
+        self, parents: list[Term], left: Array, sizes: Array, starts: Array
+    ) -> list[Term]:
+        if not self.leading:
+            return []
+        right, right_sizes, right_starts = self.leading
+        squared = (left.T @ right) ** 2 / np.maximum((left**2).T @ right**2, 1e-30)
+        prior = 20 * np.outer(sizes, right_sizes) ** 2
+        gain = (squared * prior / (1 + prior) - np.log1p(prior)) / 2
+        gain = np.add.reduceat(np.add.reduceat(gain, starts), right_starts, axis=1)
+        gain -= np.array([self._cost(parent) / 2 for parent in parents])[:, None]
+        best = np.argsort(-gain, axis=None, kind="stable")[: 8 * _N_SMOOTH]
+        return [
+            (*parents[k // len(self.factors)], self.factors[k % len(self.factors)]) for k in best
+        ]
+
+    def _step_candidates(self, parents: list[Term], left: Array, columns: list[int]) -> list[Term]:
+        """The best cut of each column under each parent, as in growing a tree."""
+        found = []
+        for j in columns:
+            order = self.orders[j]
+            x = self.terms.X[order, j]
+            ends = np.unique(
+                x.searchsorted(x[np.linspace(0, len(x) - 1, 200).astype(int)], "right")
+            )
+            pieces = np.r_[0, ends[:-1]]
+            sums, squares = (
+                np.add.reduceat(v, pieces).cumsum(axis=0) for v in (left[order], left[order] ** 2)
+            )
+            share = squares[:-1] / np.maximum(squares[-1], 1e-30)
+            balance = share * (1 - share)
+            statistic = (sums[:-1] - share * sums[-1]) ** 2 / np.maximum(
+                balance * squares[-1], 1e-30
+            )
+            statistic[balance < 0.03] = 0
+            for k, at in enumerate(statistic.argmax(axis=0) if len(statistic) else ()):
+                cut = (float(x[ends[at] - 1]) + float(x[ends[at]])) / 2
+                found.append((statistic[at, k] - self._cost(parents[k]), parents[k], j, cut))
+        best = sorted(found, key=lambda candidate: -candidate[0])[: 4 * _N_STEPS]
+        sides = ("above", "below")
+        return [
+            (*p, Factor(j, side, cut)) for _, p, j, cut in best for side in sides[: 1 + bool(p)]
+        ]

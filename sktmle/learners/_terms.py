@@ -1,0 +1,58 @@
+"""The terms of the spline learner: products of lines, curves and steps of single columns."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sktmle._typing import Array
+from sktmle.learners._bases import ColumnBasis
+
+
+class Factor(NamedTuple):
+    column: int
+    kind: str  # "line", "curves", "above" or "below"
+    cut: float = 0.0
+
+
+Term: TypeAlias = tuple[Factor, ...]
+
+
+class Block(NamedTuple):
+    """A term's columns, and how large each one's coefficient is expected to be."""
+
+    columns: Array
+    amplitudes: Array
+
+    @property
+    def scaled(self) -> Array:
+        return self.columns * self.amplitudes
+
+
+class Terms:
+    """Evaluates terms on one table."""
+
+    def __init__(self, bases: dict[int, ColumnBasis], X: Array) -> None:
+        self.bases, self.X = bases, np.asfortranarray(X)
+        self._curves: dict[int, Array] = {}
+
+    def block(self, term: Term) -> Block:
+        n_curved = sum(factor.kind == "curves" for factor in term)
+        width = 20 if n_curved > 1 else 12 if len(term) == 1 else 7
+        blocks = [self._factor(factor) for factor in term]
+        columns, amplitudes = blocks[0] if term else (np.ones((len(self.X), 1)), np.ones(1))
+        for other in blocks[1:]:
+            products = np.outer(amplitudes, other.amplitudes)
+            largest = np.argsort(-products, axis=None, kind="stable")[:width]
+            left, right = np.unravel_index(largest, products.shape)
+            columns, amplitudes = columns[:, left] * other.columns[:, right], products[left, right]
+        return Block(columns, amplitudes)
+
+    def _factor(self, factor: Factor) -> Block:
+        basis, x = self.bases[factor.column], self.X[:, factor.column]
+        if factor.kind == "curves":
+            if factor.column not in self._curves:
+                self._curves[factor.column] = basis.curves(x)
+            return Block(self._curves[factor.column], basis.amplitudes)
+        if factor.kind == "line":
+            return Block(basis.line(x)[:, None], np.ones(1))
+        return Block(1.0 * ((x > factor.cut) == (factor.kind == "above"))[:, None], np.ones(1))
