@@ -47,14 +47,26 @@ class DensityMixin(ABC):
         distribution = self._distribution(self._checked(X)).compact()
         return np.column_stack([distribution.quantile(level) for level in as_levels(quantiles)])
 
-    def score_samples(self, X: Any, y: Any) -> Array:
-        """Each row's log-likelihood: of the mass at a point mass, else of the density."""
-        X = self._checked(X)
-        return self._distribution(X).log_density(as_outcome(y, X.shape[0]))
+    def score_samples(self, X: Any, y: Any = None) -> Array:
+        """Each row's log-likelihood: of the mass at a point mass, else of the density.
+
+        With no y, as scikit-learn calls it, this is the log-likelihood that the model expects
+        for the row (minus its entropy), averaged over 16 of its quantiles.
+        """
+        distribution = self._distribution(X := self._checked(X))
+        if y is not None:
+            return self._log_likelihood(distribution, as_outcome(y, X.shape[0]))
+        outcomes = map(distribution.compact().quantile, (np.arange(16) + 0.5) / 16)
+        return np.asarray(
+            np.mean([self._log_likelihood(distribution, v) for v in outcomes], axis=0)
+        )
+
+    def _log_likelihood(self, distribution: Distribution, y: Array) -> Array:
+        return distribution.log_density(y)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log-likelihood. Higher is better."""
-        scores = self.score_samples(X, y)
+        scores = self.score_samples(X, as_outcome(y, self._checked(X).shape[0]))
         return float(np.average(scores, weights=as_weights(sample_weight, len(scores))))
 
 

@@ -32,7 +32,7 @@ class LocationScaleDensity(LatentDensity):
         Estimates log s from the log absolute residuals. None keeps s constant.
     outcome_transform : {"log", "log1p", "asinh", "normal_scores"} or callable, default=None
         An increasing function of Y. "normal_scores" makes Y marginally normal.
-    cv : "auto", int or None, default="auto"
+    residual_folds : "auto", int or None, default="auto"
         The folds that give held-out residuals, since a flexible learner's own are too small.
         None uses the in-sample residuals, inflated for the coefficients of a linear model.
         "auto" is None for a linear model and 3 otherwise.
@@ -65,7 +65,7 @@ class LocationScaleDensity(LatentDensity):
         residuals: str = "empirical",
         scale_regressor: Learner = None,
         outcome_transform: Any = None,
-        cv: Any = "auto",
+        residual_folds: Any = "auto",
         point_masses: Any = "auto",
         random_state: Any = None,
     ) -> None:
@@ -73,7 +73,7 @@ class LocationScaleDensity(LatentDensity):
         self.residuals = residuals
         self.scale_regressor = scale_regressor
         self.outcome_transform = outcome_transform
-        self.cv = cv
+        self.residual_folds = residual_folds
         self.point_masses = point_masses
         self.random_state = random_state
 
@@ -126,11 +126,15 @@ class LocationScaleDensity(LatentDensity):
     ) -> tuple[Learner, Array]:
         """The fitted learner, and residuals of the size that new rows would have."""
         model = fit_learner(prepared(learner, seed), X, y, weight, groups)
-        final, auto = last_step(model), self.cv == "auto"
+        final, auto = last_step(model), self.residual_folds == "auto"
         if auto and hasattr(final, "_held_out_residuals"):
             return model, final._held_out_residuals
         is_linear = hasattr(final, "coef_")
-        n_folds = None if self.cv is None else check_count(3 if auto else self.cv, "cv", 2)
+        n_folds = (
+            None
+            if self.residual_folds is None
+            else check_count(3 if auto else self.residual_folds, "residual_folds", 2)
+        )
         n_units = len(y) if groups is None else len(np.unique(groups))
         if n_folds is None or (auto and is_linear) or n_units < 2:
             used = getattr(final, "rank_", np.count_nonzero(final.coef_)) if is_linear else 0

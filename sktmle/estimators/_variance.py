@@ -95,7 +95,7 @@ class TreatmentEffectVariance(RegressionEffect):
         # With no spread to scale by, the root is as uncertain as any one slope of the effect.
         spread = np.sqrt(fit.estimate[1] if name != "aipw" else max(vte, fit.estimate[1]))
         root_influence = influence[1] / (2 * spread) if spread > 1e-9 else influence[0]
-        units = bounds.width ** np.array([1, 2, 1])
+        units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
         influence = np.column_stack([*influence, root_influence]) * units
         inference = Inference.from_influence(
             np.array([ate, vte, np.sqrt(vte)]) * units, influence, sample.groups

@@ -1,7 +1,7 @@
 """How one learner, the user's or ours, is copied, fitted and asked for predictions."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -154,10 +154,13 @@ def _readable(learner: Learner, X: Table) -> Table:
     return with_names(X, [f"x{j}" for j in range(len(names))])
 
 
-def inherit_input_tags(tags: Tags, learners: list[Learner]) -> Tags:
-    """A meta-estimator takes the input that all of its learners take."""
-    inputs = [get_tags(m).input_tags for m in learners if hasattr(m, "__sklearn_tags__")]
-    tags.input_tags.allow_nan = all(accepted.allow_nan for accepted in inputs)
-    tags.input_tags.sparse = all(accepted.sparse for accepted in inputs)
+def inherit_input_tags(
+    tags: Tags, learners: list[Learner], rule: Callable[[Iterable[bool]], bool] = all
+) -> Tags:
+    """A meta-estimator takes the input that its learners take, and validates if they do."""
+    theirs = [get_tags(learner) for learner in learners if hasattr(learner, "__sklearn_tags__")]
+    tags.input_tags.allow_nan = rule(own.input_tags.allow_nan for own in theirs)
+    tags.input_tags.sparse = rule(own.input_tags.sparse for own in theirs)
+    tags.no_validation = bool(theirs) and rule(own.no_validation for own in theirs)
     tags.target_tags.required = True
     return tags

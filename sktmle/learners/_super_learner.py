@@ -169,7 +169,8 @@ class SuperLearner(BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Tags:
         members = list(self._members().values()) if self.preprocessor is None else []
-        return inherit_input_tags(super().__sklearn_tags__(), members)
+        # Members that refuse an input are dropped, so one that takes it is enough.
+        return inherit_input_tags(super().__sklearn_tags__(), members, any if members else all)
 
 
 @fill_doc(shared=_SHARED_DOC)
@@ -269,10 +270,8 @@ class SuperLearnerDensity(DensityMixin, SuperLearner):
     def _distribution(self, X: Table) -> Distribution:
         return self._blend(X)
 
-    def score_samples(self, X: Any, y: Any) -> Array:
-        """Each row's log-likelihood: of the mass at a point mass, else of the density."""
-        X = self._checked(X)
-        return self._kind.evidence(self._distribution(X), as_outcome(y, X.shape[0]))
+    def _log_likelihood(self, distribution: Distribution, y: Array) -> Array:
+        return self._kind.evidence(distribution, y)
 
 
 def _flattened(y: Any) -> Any:
