@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -150,4 +149,6 @@ def logistic():
 
 
 def on_columns(columns, model):
-    return make_pipeline(ColumnTransformer([("keep", StandardScaler(), list(columns))]), model)
+    """The model, seeing only these columns of an array."""
+    select = FunctionTransformer(np.take, kw_args={"indices": list(columns), "axis": 1})
+    return make_pipeline(select, model)

@@ -33,7 +33,7 @@ from sktmle.methods import _resolve
 from sktmle.nuisance._clipping import check_clip, make_arms
 from sktmle.nuisance._cross_fit import Fitter
 from sktmle.nuisance._folds import arm_sizes, fold_labels, resampled_splits, sample_splits
-from sktmle.nuisance._learners import as_probability_learner
+from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
 
@@ -160,7 +160,7 @@ class TargetedEstimator(BaseEstimator, ABC):
         return models.log_likelihood(self._sample(X, T, Y, sample_weight, None, fitting=False))
 
     def predict_propensity(self, X: Any) -> Array:
-        """P(T = 1 | X) for new rows: the mean over the folds' models, with no clipping."""
+        """P(T = 1 | X) for new rows: the folds' mean, neither calibrated nor clipped."""
         return self._fitted_models().predict_propensity(as_fitted_table(self, X))
 
     def _sample(self, *arguments: Any, **options: Any) -> Sample:
@@ -182,6 +182,7 @@ class TargetedEstimator(BaseEstimator, ABC):
                 getattr(self, "missingness_learner", None), "missingness_learner"
             ),
             sample.is_binary,
+            calibrates=is_preset(self.propensity_learner),
         )
         self._check_method(method, sample, plan)
         return method, plan

@@ -66,8 +66,17 @@ def solve_means(problem: Problem, bounds: Bounds) -> Fits:
     if name in ("ipw", "hajek", "unadjusted"):
         return [getattr(_mean, name)(arm) for arm in problem.arms], {}
     design = _design(problem) if name in EXTENDED else np.empty(0)
-    pairs = zip(problem.arms, _outcome_fit(problem), strict=True)
-    return [_one_arm(problem, arm, prediction, bounds, design) for arm, prediction in pairs], {}
+    predictions = _outcome_fit(problem)
+    pairs = zip(problem.arms, predictions, strict=True)
+    fits = [_one_arm(problem, arm, prediction, bounds, design) for arm, prediction in pairs]
+    held_out = problem.nuisances.folds is not None
+    if name in ("tmle", "aipw") and held_out and problem.overlap.share_clipped > 0.01:
+        parts = zip(fits, problem.arms, predictions, problem.overlap.loose_weights, strict=True)
+        fits = [
+            fit if part[0].is_complete else _mean.allowing_for_overlap(fit, *part)
+            for fit, *part in parts
+        ]
+    return fits, {}
 
 
 def _one_arm(

@@ -120,6 +120,8 @@ def _solve_arm(problem: Problem, position: int, levels: Array) -> tuple[Curve, l
     else:
         task = QuantileProblem(arm, lambda _: np.full(len(sample), np.nan))
     curve, fits = Curve.of(task, augmented=uses_model), []
+    if name in ("tmle", "aipw") and len(sample) > 10_000:
+        task = task.interpolated()
     for level in levels:
         if name == "tmle":
             found = task.tmle(level, method.fluctuation == "weighted", method.max_iter or 100)

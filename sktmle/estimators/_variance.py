@@ -1,6 +1,6 @@
 """The average effect with the variance of the conditional effect (Levy et al. 2021)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,8 +16,10 @@ from sktmle.inference._covariance import standard_error
 from sktmle.inference._inference import Inference
 from sktmle.inference._intervals import variance_intervals
 from sktmle.inputs._sample import Sample
+from sktmle.inputs._vectors import check_option
 from sktmle.learners._fitting import is_linear, is_logistic
 from sktmle.nuisance._designs import outcome_designs
+from sktmle.nuisance._learners import is_preset
 from sktmle.nuisance._plan import Plan
 from sktmle.targeting._mean import Bounds
 from sktmle.targeting._variance import (
@@ -26,10 +28,12 @@ from sktmle.targeting._variance import (
     heterogeneity_terms,
     iterative_tmle,
     one_step_tmle,
+    without_attenuation,
 )
 
 
 @fill_doc(**PARTS)
+@dataclass(eq=False, repr=False, kw_only=True)
 class TreatmentEffectVariance(RegressionEffect):
     """The ATE, the variance of the conditional effect (VTE), and its square root.
 
@@ -44,6 +48,10 @@ class TreatmentEffectVariance(RegressionEffect):
     method : str or ``TMLE``, default="tmle"
         "tmle" is the one-step TMLE, "iterative" the iterated one, and "aipw" the estimating
         equation. "plugin" has delta-method errors for a linear or logistic regression.
+    correct_bias : "auto" or bool, default="auto"
+        Add back the part of that bias which the spread between the folds' fits can measure.
+        "auto" does so for the presets only: a forest's own randomness would inflate it. False
+        gives the paper's estimator. The interval is the same either way.
     {pooling}
     {missingness}
     {common}
@@ -62,7 +70,10 @@ class TreatmentEffectVariance(RegressionEffect):
 
     _methods: ClassVar[tuple[str, ...]] = ("tmle", "iterative", "aipw", "plugin")
 
+    correct_bias: Any = "auto"
+
     def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
+        check_option(self.correct_bias, "correct_bias", ["auto", True, False])
         if method._name == "tmle" and (method.fluctuation, method.submodel) != (
             "covariate",
             "logistic",
@@ -103,8 +114,17 @@ class TreatmentEffectVariance(RegressionEffect):
         inference = replace(
             inference, stderr=judge_variance(sample, influence[:, 0], inference.stderr)
         )
+        inference = _near_zero(inference, problem, initial, bounds)
+        corrects = (
+            is_preset(self.outcome_learner) if self.correct_bias == "auto" else self.correct_bias
+        )
+        if corrects and name != "plugin":
+            vte = without_attenuation(inference.estimate[1], problem.nuisances._effect_error)
+            inference = replace(
+                inference, estimate=np.array([inference.estimate[0], vte, vte**0.5])
+            )
         return Solution(
-            _near_zero(inference, problem, initial, bounds),
+            inference,
             influence,
             bounds.from_unit(fit.predictions @ arms[0].share)[:, None],
             fit.is_solved or name in ("aipw", "plugin"),

@@ -7,6 +7,7 @@ import numpy as np
 from sktmle._typing import Array
 
 _N_WAVES = 14
+_SAMPLE_ROWS = 1500
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,10 @@ class ColumnBasis:
 
     @classmethod
     def fit(cls, x: Array, curved: bool) -> "ColumnBasis":
-        x = x[:: 1 + len(x) // 5000].astype(float) if np.ptp(x[:: 1 + len(x) // 5000]) else x
         low, high = float(x.min()), float(x.max())
+        if len(x) > _SAMPLE_ROWS:
+            x = np.r_[low, high, x[:: 1 + len(x) // _SAMPLE_ROWS]]
+        x = x.astype(float)
         margin = (high - low) / 2
         basis = cls(float(x.mean()), float(x.std()) or 1.0, (low - margin, high + margin))
         if not curved or not np.any((x > low) & (x < high)):

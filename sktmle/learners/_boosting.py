@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sktmle._typing import Array
+from sktmle.learners._fitting import draw_seed
 from sktmle.learners._preset_base import PresetLearner
 from sktmle.learners._splits import stratified_splits
 
@@ -27,12 +28,10 @@ class Boosting(PresetLearner):
         self.max_trees = max_trees
         self.random_state = random_state
 
-    def _fit(
-        self, X: Array, y: Array, weight: Array, groups: Array | None, rng: np.random.Generator
-    ) -> Array:
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
         import lightgbm  # slow to import, and not every fit needs it
 
-        seed = int(rng.integers(2**31 - 1))
+        seed = draw_seed(self.random_state)
         strata = y if self.binary else np.zeros(len(y))
         train, test = stratified_splits(strata, 6 if len(y) < 20_000 else 10, groups, seed)[0]
         train = train if len(train) else test
@@ -44,7 +43,7 @@ class Boosting(PresetLearner):
             "lambda_l2": 2.0,
             "feature_fraction": 0.7 if X.shape[1] > 10 else 1.0,
             "max_bin": 63,
-            "bin_construct_sample_cnt": 10_000,
+            "bin_construct_sample_cnt": 4000,
             "force_col_wise": True,
             "deterministic": True,
             "num_threads": 1,

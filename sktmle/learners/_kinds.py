@@ -47,6 +47,10 @@ class Kind(ABC):
     def risk(self, evidence: Array, weight: Array, mix: Array) -> float:
         return -float(np.average(logsumexp(evidence, b=mix, axis=1), weights=weight))
 
+    def in_nats(self, risks: Array) -> Array:
+        """Risks as negative log-likelihoods, up to a constant."""
+        return risks
+
     def solve(self, evidence: Array, weight: Array) -> Array:
         return likelihood_weights(evidence, weight)
 
@@ -91,6 +95,9 @@ class Regression(Kind):
 
     def risk(self, evidence: Array, weight: Array, mix: Array) -> float:
         return float(np.average((evidence @ mix) ** 2, weights=weight))
+
+    def in_nats(self, risks: Array) -> Array:
+        return np.asarray(np.log(risks + 1e-300) / 2)
 
     def solve(self, evidence: Array, weight: Array) -> Array:
         return least_squares_weights(evidence, weight)

@@ -18,6 +18,9 @@ from sktmle.learners._kinds import Kind
 from sktmle.learners._parallel import Runner
 from sktmle.learners._splits import Split
 
+_TRIAL_ROWS = 3000
+_MAX_TRAINING_ROWS = 200_000
+
 
 @dataclass(frozen=True)
 class Library:
@@ -26,6 +29,7 @@ class Library:
     members: dict[str, Learner]
     preprocessor: Learner = None
     discrete: bool = False
+    economical: bool = False  # on large samples, screen the members and cap the training rows
 
 
 @dataclass(frozen=True)
@@ -111,17 +115,49 @@ def fit_libraries(jobs: Sequence[Job], runner: Runner) -> list[FittedLibrary]:
         job.check()
     cache: dict[tuple[int, str], tuple[Learner, Table]] = {}
     jobs = [_preprocessed(job, cache) for job in jobs]
+    return _fit_members(jobs, _screen(jobs, runner), runner, "Fitting learners")
+
+
+def _fit_members(
+    jobs: Sequence[Job], members: Sequence[list[str]], runner: Runner, label: str
+) -> list[FittedLibrary]:
     calls = [
-        (prepared(learner, job.seed, single_thread=runner.single_thread), job, fold)
-        for job in jobs
-        for learner in job.library.members.values()
+        (
+            prepared(job.library.members[name], job.seed, single_thread=runner.single_thread),
+            job,
+            fold,
+        )
+        for job, names in zip(jobs, members, strict=True)
+        for name in names
         for fold in range(len(job.splits))
     ]
-    results = iter(runner.map(_fit_member, calls, "Fitting learners"))
+    results = iter(runner.map(_fit_member, calls, label))
     return [
-        _survivors(job, {m: [next(results) for _ in job.splits] for m in job.library.members})
-        for job in jobs
+        _survivors(job, {m: [next(results) for _ in job.splits] for m in names})
+        for job, names in zip(jobs, members, strict=True)
     ]
+
+
+def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:
+    """Each job's members, less those that a trial on a subsample shows to be hopeless."""
+    members, trials = [list(job.library.members) for job in jobs], {}
+    for k, job in enumerate(jobs):
+        if job.library.economical and len(job.splits) > 1 and job.usable.sum() > 4 * _TRIAL_ROWS:
+            rows = np.random.default_rng(job.seed).permutation(np.flatnonzero(job.usable))
+            trials[k] = replace(job, splits=[tuple(np.split(rows[: 2 * _TRIAL_ROWS], 2))])
+    if trials:
+        fitted = _fit_members(
+            list(trials.values()), [members[k] for k in trials], runner, "Screening"
+        )
+        for k, trial in zip(trials, fitted, strict=True):
+            weights, risks = trial.weights(), trial.job.kind.in_nats(trial.risks())
+            hopeful = risks < np.nanmin(risks) + 0.15
+            members[k] = [
+                m
+                for m, near in zip(members[k], hopeful, strict=True)
+                if near or weights.get(m, 0) > 0.05
+            ]
+    return members
 
 
 def with_treatment(X: Table, treatment: Array | int | None) -> Table:
@@ -159,6 +195,8 @@ def _fit_and_predict(learner: Learner, job: Job, train: Array, test: Array) -> _
     kind, train = job.kind, train[job.usable[train]]
     if not len(train):
         raise ValueError("the fold has no training rows")
+    if job.library.economical and len(train) > _MAX_TRAINING_ROWS:
+        train = np.sort(np.random.default_rng(job.seed).permutation(train)[:_MAX_TRAINING_ROWS])
     model = fit_learner(
         kind.adapt(learner, job.y[train]),
         with_treatment(take(job.X, train), subset(job.treatment, train)),

@@ -11,7 +11,6 @@ from sklearn.utils.metaestimators import available_if
 
 from sktmle._typing import Array
 
-_MAX_ROWS = 100_000  # beyond this, a nuisance fit's error is negligible beside the estimate's
 _CHUNK_ROWS = 50_000
 
 
@@ -19,35 +18,26 @@ class PresetLearner(BaseEstimator, ABC):
     """Scores are log odds if ``binary``, and otherwise the standardised mean."""
 
     binary: bool
-    random_state: Any
 
     def fit(self, X: Array, y: Array, sample_weight: Any = None, groups: Any = None) -> Self:
         X, y = np.asarray(X), np.asarray(y, dtype=float)
-        rng = np.random.default_rng(self.random_state)
-        rows = np.sort(rng.permutation(len(y))[:_MAX_ROWS])
         weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
         # Scaled to their effective number, weights claim no more information than there is.
-        weight = weight[rows] * weight[rows].sum() / (weight[rows] ** 2).sum()
-        self._centre, self._scale = 0.0, 1.0
-        if not self.binary:
-            self._centre, self._scale = float(y.mean()), float(y.std()) or 1.0
-        # Rounding makes the fit the same in any unit of y.
-        target = ((y[rows] - self._centre) / self._scale).astype(np.float32).astype(float)
-        self.n_features_in_ = X.shape[1]
+        weight = weight * weight.sum() / (weight**2).sum()
+        self.n_features_in_, self._centre, self._scale = X.shape[1], 0.0, 1.0
         if self.binary:
             self.classes_ = np.array([0, 1])
-        residuals = self._fit(
-            X[rows], target, weight, None if groups is None else groups[rows], rng
-        )
+        else:
+            self._centre, self._scale = float(y.mean()), float(y.std()) or 1.0
+        # Rounding makes the fit the same in any unit of y.
+        target = ((y - self._centre) / self._scale).astype(np.float32).astype(float)
+        residuals = self._fit(X, target, weight, groups)
         if not self.binary:
-            self._held_out_residuals = y - self.predict(X) if len(rows) < len(y) else y.copy()
-            self._held_out_residuals[rows] = self._scale * residuals
+            self._held_out_residuals = self._scale * residuals
         return self
 
     @abstractmethod
-    def _fit(
-        self, X: Array, y: Array, weight: Array, groups: Array | None, rng: np.random.Generator
-    ) -> Array:
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
         """Fit, and for a real target return residuals of the size that new rows would have."""
 
     @abstractmethod

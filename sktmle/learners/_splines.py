@@ -3,8 +3,6 @@
 Terms are added in rounds, as in MARS. Each has its own penalty, as in a smoothing-spline ANOVA.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sktmle._typing import Array
@@ -34,18 +32,15 @@ class SparseSplines(PresetLearner):
         caution: float = 1.0,
         smooth: bool = True,
         pooled: bool = False,
-        random_state: Any = None,
     ) -> None:
         self.binary = binary
         self.rounds = rounds
         self.caution = caution
         self.smooth = smooth
         self.pooled = pooled
-        self.random_state = random_state
 
-    def _fit(
-        self, X: Array, y: Array, weight: Array, groups: Array | None, rng: np.random.Generator
-    ) -> Array:
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
+        X = np.asfortranarray(X)
         spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
         strength = np.abs((y - y.mean()).astype(X.dtype) @ X) / spread
         treatment = X.shape[1] - 1 if self.pooled else None

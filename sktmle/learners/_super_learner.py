@@ -92,7 +92,7 @@ class SuperLearner(BaseEstimator, ABC):
         with _each_warning_once():
             [folds] = fit_libraries([job], runner)
             weights = folds.weights()
-            chosen = Library({name: library.members[name] for name in weights})
+            chosen = replace(library, members={name: library.members[name] for name in weights})
             everything = [(np.arange(n), np.arange(0))]
             [final] = fit_libraries([replace(folds.job, library=chosen, splits=everything)], runner)
         if len(final.fits) < len(weights):
@@ -128,7 +128,7 @@ class SuperLearner(BaseEstimator, ABC):
         if isinstance(self.estimators, str):
             members = dict(preset_members(self._preset_kind, self.estimators, pooled))
             encoder = TableEncoder() if self.preprocessor is None else self.preprocessor
-            return Library(members, encoder, self.discrete)
+            return Library(members, encoder, self.discrete, economical=True)
         members = self._members()
         if not members or not all(hasattr(member, "fit") for member in members.values()):
             raise ValueError(

@@ -11,6 +11,7 @@ from sktmle.learners._evidence import BlockRidge
 from sktmle.learners._terms import Factor, Term, Terms
 
 _N_PARENTS, _N_SMOOTH, _N_STEPS, _N_STEP_COLUMNS = 24, 20, 8, 24
+_SHORTLIST_ROWS = 6000
 _LEADING = 3  # columns of a block that the shortlist looks at
 _STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
 
@@ -23,6 +24,9 @@ class TermSearch:
     ) -> None:
         self.terms, self.treatment, self.caution = terms, treatment, caution
         self.columns = columns
+        # The shortlist is made on an even sample of the rows, and judged on all of them.
+        self.rows = slice(None, None, 1 + len(terms.X) // _SHORTLIST_ROWS)
+        self.sample = terms if self.rows.step == 1 else Terms(terms.bases, terms.X[self.rows])
         curved = [j for j in columns if len(terms.bases[j].amplitudes)]
         self.factors = [Factor(j, "line") for j in columns if j != treatment]
         self.factors += [Factor(j, "curves") for j in curved]
@@ -31,7 +35,7 @@ class TermSearch:
         ]
         self.factors = [f for f in self.factors if smooth or f.kind in ("above", "below")]
         self.leading = self.factors and self._side_by_side([(factor,) for factor in self.factors])
-        self.orders = {j: np.argsort(terms.X[:, j], kind="stable") for j in curved}
+        self.orders = {j: np.argsort(self.sample.X[:, j]) for j in curved}
 
     def propose(self, present: list[Term], residuals: Array, tried: set[Term]) -> list[Term]:
         """The shortlist, from the present terms in order of importance and weighted residuals."""
@@ -49,7 +53,7 @@ class TermSearch:
         ]
         parents = parents[:_N_PARENTS]
         left, sizes, starts = self._side_by_side(parents)
-        left = left * residuals.astype(np.float32)[:, None]
+        left = left * residuals[self.rows].astype(np.float32)[:, None]
         smooth = self._smooth_candidates(parents, left, sizes, starts)
         used = [f.column for term in present for f in term]
         columns = [j for j in dict.fromkeys(used + self.columns) if j in self.orders]
@@ -72,11 +76,12 @@ class TermSearch:
             np.arange(sum(b.shape[1] for b in blocks)), np.cumsum([b.shape[1] for b in blocks])[:-1]
         )
         candidates = np.hstack(blocks)
-        weighted = candidates * fit.curvature[:, None]
-        overlap = design.T @ weighted
-        # What the candidates could add, once the present terms have had their say.
-        information = candidates.T @ weighted - overlap.T @ fit.covariance @ overlap
         score = candidates.T @ residuals / np.sqrt(fit.noise)
+        root = np.sqrt(fit.curvature)[:, None]
+        candidates *= root
+        overlap = (design * root).T @ candidates
+        # What the candidates could add, once the present terms have had their say.
+        information = candidates.T @ candidates - overlap.T @ fit.covariance @ overlap
 
         def merit(k: int) -> tuple[float, float]:
             energy, directions = np.linalg.eigh(information[np.ix_(spans[k], spans[k])])
@@ -114,7 +119,7 @@ class TermSearch:
 
     def _side_by_side(self, terms: list[Term]) -> tuple[Array, Array, Array]:
         """The terms' leading columns, their amplitudes, and where each term starts."""
-        blocks = [self.terms.block(term) for term in terms]
+        blocks = [self.sample.block(term) for term in terms]
         sizes = [block.amplitudes[:_LEADING] for block in blocks]
         columns = np.hstack([block.columns[:, :_LEADING] for block in blocks], dtype=np.float32)
         return columns, np.concatenate(sizes), np.cumsum([0] + [len(s) for s in sizes[:-1]])
@@ -140,7 +145,7 @@ class TermSearch:
         found = []
         for j in columns:
             order = self.orders[j]
-            x = self.terms.X[order, j]
+            x = self.sample.X[order, j]
             ends = np.unique(
                 x.searchsorted(x[np.linspace(0, len(x) - 1, 200).astype(int)], "right")
             )

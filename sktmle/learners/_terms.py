@@ -25,7 +25,7 @@ class Block(NamedTuple):
 
     @property
     def scaled(self) -> Array:
-        return self.columns * self.amplitudes
+        return np.asfortranarray(self.columns * self.amplitudes)
 
 
 class Terms:
@@ -51,7 +51,7 @@ class Terms:
         basis, x = self.bases[factor.column], self.X[:, factor.column]
         if factor.kind == "curves":
             if factor.column not in self._curves:
-                self._curves[factor.column] = basis.curves(x)
+                self._curves[factor.column] = np.asfortranarray(basis.curves(x))
             return Block(self._curves[factor.column], basis.amplitudes)
         if factor.kind == "line":
             return Block(basis.line(x)[:, None], np.ones(1))

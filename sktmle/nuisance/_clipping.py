@@ -28,6 +28,7 @@ class Overlap:
     """The arms of a target, and what the bound did to them."""
 
     arms: list[Arm]
+    loose_weights: list[Array]  # the inverse weights under a tenth of the bound
     bound: float
     propensity: Array  # P(T = 1 | X), clipped
     share_clipped: float
@@ -76,7 +77,8 @@ def make_arms(sample: Sample, nuisances: Nuisances, clip: Any, on_treated: bool)
     least = np.min(list(chances.values()), axis=0)
     clipped = np.clip(propensity, 0 if on_treated else bound, 1 - bound * (0 in sample.arms))
     shares = (float(arms[0].share @ (least < limit)) for limit in (floor, 1e-6))
-    return Overlap(arms, bound, clipped, *shares)
+    loose = [numerators[a] / np.maximum(chances[a], floor / 10) for a in sample.arms]
+    return Overlap(arms, loose, bound, clipped, *shares)
 
 
 def _automatic_bound(sample: Sample, on_treated: bool) -> float:

@@ -13,6 +13,7 @@ from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._added_columns import keeping_last_columns
 from sktmle.learners._kinds import Classification, Density, Kind
+from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import FittedModel, Fitter, Model
 from sktmle.nuisance._folds import fold_labels
 from sktmle.nuisance._nuisances import Nuisances
@@ -105,6 +106,7 @@ class Plan:
     outcome: OutcomePlan
     missingness: Learner
     binary: bool
+    calibrates: bool  # the propensity, which is done for the presets alone
 
     def fit(self, fitter: Fitter) -> tuple[FittedModels, Nuisances]:
         sample, plan = fitter.sample, self.outcome
@@ -122,8 +124,11 @@ class Plan:
             fits += fitter.fit(second, _with_propensity(sample.X, probabilities[:, 1]))
         missingness_model, observation = fits[1] if len(first) > 1 else (None, None)
         models, predictions = by_arm(fits[len(first) :], plan)
+        propensity = probabilities[:, 1]
+        if self.calibrates and fitter.splits:
+            propensity = calibrated(propensity, predictions, sample)
         nuisances = Nuisances(
-            probabilities[:, 1],
+            propensity,
             predictions,
             observation=observation and [p[:, 1] for p in observation],
             folds=fitter.splits and fold_labels(fitter.splits),

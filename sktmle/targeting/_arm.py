@@ -62,6 +62,23 @@ class Arm:
         terms = self.leverage * (outcome - prediction) + self.share * (prediction - mean)
         return np.asarray(len(terms) * terms)
 
+    def steadied(
+        self, outcome: Array, prediction: Array, variance: Array, prior_rows: float
+    ) -> Array:
+        """What to add to the influence values when few rows carry the residuals' variance.
+
+        The sample variance then tends to fall short, having missed the rare rows with large
+        weights. It is pulled up toward the variance that the models expect, which counts as
+        ``prior_rows`` rows. ``variance`` is the expected square of each row's residual times H.
+        """
+        terms = self.leverage * (outcome - prediction)
+        observed, expected = terms @ terms, self.share**2 @ variance
+        if not 0 < observed < expected:
+            return np.zeros(len(terms))
+        trust = prior_rows / (prior_rows + 1 / np.sum((terms**2 / observed) ** 2))
+        factor = np.sqrt(1 + trust * min(expected / observed - 1, 10))
+        return np.asarray(len(terms) * (factor - 1) * (terms - terms.mean()))
+
 
 @dataclass(frozen=True)
 class ArmFit:

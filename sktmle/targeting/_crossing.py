@@ -32,6 +32,11 @@ class Support:
         position = int(np.searchsorted(self.ranks, level - 1e-12))
         return float(self.points[min(position, len(self.points) - 1)])
 
+    def spread(self, size: int) -> Array:
+        """The positions of about this many points, with both ends and more in the tails."""
+        steps = np.sin(np.linspace(0, np.pi / 2, size)) ** 2 * self.counts.sum()
+        return np.unique(np.searchsorted(np.cumsum(self.counts)[:-1], steps))
+
     def widened(self) -> "Support":
         """With points far beyond the data, for a quantile that a model may put there."""
         far = (np.ptp(self.points) or 1.0) * 4.0 ** np.arange(-2, 20)

@@ -29,9 +29,7 @@ class Curve:
         arm, support = problem.arm, problem.support
         cdf = support.ranks
         if augmented:
-            rank = np.cumsum(support.counts) / support.counts.sum()
-            steps = np.searchsorted(rank, np.sin(np.linspace(0, np.pi / 2, _GRID_SIZE)) ** 2)
-            grid = np.unique(np.minimum(steps, len(rank) - 1))
+            rank, grid = np.cumsum(support.counts), support.spread(_GRID_SIZE)
             imbalance = arm.share - arm.leverage
             correction = [imbalance @ problem.outcome_cdf(point) for point in support.points[grid]]
             cdf = cdf * arm.leverage.sum() + np.interp(rank, rank[grid], correction)
@@ -58,5 +56,8 @@ class Curve:
 
 def cdf_influence(problem: QuantileProblem, quantile: Quantile, level: float) -> Array:
     """The influence values of F(θ). Times -1 / f(θ), they are those of θ (equation 2)."""
-    values = problem.arm.influence(problem.arm.y <= quantile.value, quantile.probability, level)
-    return np.asarray(values)
+    arm, below, chance = problem.arm, problem.arm.y <= quantile.value, quantile.probability
+    values = arm.influence(below, chance, level)
+    if np.ptp(chance) == 0:  # there is no outcome model
+        return values
+    return values + arm.steadied(below, chance, chance * (1 - chance) * arm.inverse_weight, 3)

@@ -43,7 +43,10 @@ def fit_logistic(
     return coefficients
 
 
-def fit_shift(logit: Array, outcome: Array, covariate: Array, weight: Array) -> float:
+def fit_shift(
+    logit: Array, outcome: Array, covariate: Array, weight: Array, tolerance: float = 1e-18
+) -> float:
     """The ε of the submodel logit + ε * covariate."""
-    rows = weight > 0
-    return float(fit_logistic(covariate[rows, None], outcome[rows], weight[rows], logit[rows])[0])
+    rows = np.flatnonzero(weight > 0)
+    data = covariate[rows, None], outcome[rows], weight[rows], logit[rows]
+    return float(fit_logistic(*data, tolerance=tolerance)[0])

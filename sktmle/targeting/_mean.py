@@ -60,6 +60,13 @@ def linear_tmle(arm: Arm, prediction: Array, weighted: bool) -> ArmFit:
     return substitution(arm, prediction + epsilon * covariate, 1)
 
 
+def allowing_for_overlap(fit: ArmFit, arm: Arm, prediction: Array, inverse_weight: Array) -> ArmFit:
+    """The fit, with a variance that counts the rows whose weights clipping has hidden."""
+    noise = np.average((arm.y - prediction) ** 2, weights=arm.leverage)
+    extra = arm.steadied(arm.y, prediction, noise * inverse_weight, prior_rows=20)
+    return replace(fit, influence=fit.influence + extra)
+
+
 def plugin(arm: Arm, prediction: Array) -> ArmFit:
     return ArmFit(float(arm.share @ prediction), None)
 

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -40,6 +40,30 @@ class QuantileProblem:
     @cached_property
     def support(self) -> Support:
         return Support.of(self.arm.y[self.arm.seen], self.arm.leverage[self.arm.seen])
+
+    def interpolated(self, size: int = 256) -> "QuantileProblem":
+        """The problem with G taken as linear between thresholds, each evaluated only once.
+
+        Any G can start a doubly robust method, and this one makes many levels cost little.
+        """
+        support = self.support
+        chosen = support.spread(size)
+        masses = support.points[chosen][support.tied[chosen]]
+        knots = np.unique(np.r_[support.points[chosen], np.nextafter(masses, -np.inf)])
+        at_knot = lru_cache(16)(lambda k: self.outcome_cdf(knots[k]))
+
+        def cdf(value: float) -> Array:
+            k = int(np.searchsorted(knots, value))
+            if k == len(knots) or value < knots[0]:
+                return self.outcome_cdf(value)
+            if knots[k] == value:
+                return at_knot(k)
+            low, high = at_knot(k - 1), at_knot(k)
+            return np.asarray(
+                low + (high - low) * ((value - knots[k - 1]) / (knots[k] - knots[k - 1]))
+            )
+
+        return QuantileProblem(self.arm, cdf)
 
     def at(self, value: float) -> Quantile:
         return Quantile(value, self.outcome_cdf(value))
@@ -102,7 +126,7 @@ class QuantileProblem:
         unit = weight.sum() / (weight @ covariate)
         if np.ptp(1.0 * below[self.arm.seen]) == 0:  # the likelihood has no maximum
             return np.asarray((1 if below[self.arm.seen][0] else -1) * unit * covariate)
-        epsilon = fit_shift(offset, 1.0 * below, covariate, weight)
+        epsilon = fit_shift(offset, 1.0 * below, covariate, weight, tolerance=1e-7)
         return np.asarray(np.clip(epsilon, -10 * unit, 10 * unit) * covariate)
 
     def _worst_cut(self, cdf: Cdf, value: float) -> tuple[float, float, float]:

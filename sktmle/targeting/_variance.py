@@ -139,6 +139,14 @@ def delta_method_influence(fit: EffectFit, designs: Sequence[Array], logistic: b
     return np.asarray(through_fit + fit.influence - fit.multipliers * fit.residual)
 
 
+def without_attenuation(variance: float, error: float) -> float:
+    """The VTE that would be estimated as ``variance`` if b had noise of mean square ``error``.
+
+    Targeting rescales b to its best linear calibration, which turns V into V² / (V + error).
+    """
+    return float(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
+
+
 def heterogeneity_terms(fit: EffectFit, folds: Array) -> Array:
     """Terms whose mean is the covariance of a held-out b with the true conditional effect.
 
