@@ -1,0 +1,138 @@
+"""Seeds, workers, and a Dask cluster on this machine."""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from joblib import parallel_config
+from lightgbm import LGBMRegressor
+from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from threadpoolctl import threadpool_info
+
+import sktmle
+from tests.helpers import ESTIMATORS, linear, simple_data
+
+X, T, Y = simple_data()
+
+
+def numbers(estimator):
+    return estimator.fit(X, T, Y).summary().to_numpy()
+
+
+@pytest.mark.parametrize("cls", ESTIMATORS)
+def test_a_seed_fixes_the_result_and_nothing_else_changes(cls):
+    learners = (
+        ExtraTreesClassifier(4, min_samples_leaf=30),
+        LGBMRegressor(n_estimators=4, colsample_bytree=0.5),
+    )
+    before = pickle.dumps((learners, X, T, Y, np.random.get_state()))  # noqa: NPY002
+    options = {"learners": learners, "cv": 2, "n_repeats": 2, "n_bootstrap": 2}
+    serial = numbers(linear(cls, **options))
+    np.testing.assert_array_equal(numbers(linear(cls, **options, n_jobs=2)), serial)
+    assert not np.array_equal(numbers(linear(cls, **options, random_state=None)), serial)
+    assert pickle.dumps((learners, X, T, Y, np.random.get_state())) == before  # noqa: NPY002
+
+
+def test_presets_give_the_same_numbers_in_parallel():
+    serial, parallel = (numbers(ESTIMATORS[1](cv=2, random_state=0, n_jobs=k)) for k in (1, 2))
+    np.testing.assert_array_equal(parallel, serial)
+
+
+class CountsThreads(LGBMRegressor):
+    def fit(self, X, y):
+        self.threads_ = {self.n_jobs, *(pool["num_threads"] for pool in threadpool_info())}
+        return super().fit(X, y)
+
+
+def test_workers_run_one_thread_each():
+    fitted = sktmle.MissingOutcomeMean(0.5, CountsThreads(n_estimators=2, n_jobs=-1), n_jobs=2).fit(
+        X, T, Y
+    )
+    assert fitted.outcome_learners_[1].estimators_[0]["CountsThreads"].threads_ == {1}
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_progress_bar_counts_every_fit(n_jobs, capsys):
+    numbers(linear(sktmle.AverageTreatmentEffect, verbose=1, n_jobs=n_jobs, n_bootstrap=3))
+    shown = capsys.readouterr().err
+    assert "15/15" in shown
+    assert "3/3" in shown
+
+
+class DiesOnce(LinearRegression):
+    """The first worker to fit this exits at once, as if killed."""
+
+    def __init__(self, marker=None):
+        super().__init__()
+        self.marker = marker
+
+    def fit(self, X, y):
+        try:
+            Path(self.marker).touch(exist_ok=False)
+        except FileExistsError:
+            return super().fit(X, y)
+        os._exit(1)
+
+
+def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_dies(tmp_path):
+    data = simple_data(3000)
+
+    def fit(learner, **options):
+        estimator = sktmle.QuantileTreatmentEffect(
+            LogisticRegression(), learner, random_state=0, **options
+        )
+        return estimator.fit(*data).summary().to_numpy()
+
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        with parallel_config(backend="dask"):
+            remote = fit("fast", n_repeats=2, n_bootstrap=2)
+            survived = fit(DiesOnce(str(tmp_path / "died")))
+        assert client.run(lambda: True)
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(remote, fit("fast", n_repeats=2, n_bootstrap=2))
+    np.testing.assert_array_equal(survived, fit(LinearRegression()))
+
+
+STUCK = """
+import os, pathlib, time
+from sklearn.dummy import DummyRegressor
+from sktmle import AverageTreatmentEffect, datasets
+
+class Stuck(DummyRegressor):
+    def fit(self, X, y):
+        pathlib.Path(f"{os.getpid()}.worker").touch()
+        time.sleep(600)
+
+data = datasets.make_spend(200)
+AverageTreatmentEffect(0.5, Stuck(), n_jobs=2).fit(data.X, data.T, data.Y)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_stops_the_fit_and_its_workers(tmp_path):
+    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{STUCK}"
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as process:
+        try:
+            while len(list(tmp_path.glob("*.worker"))) < 2 and process.poll() is None:
+                time.sleep(0.1)
+            workers = [psutil.Process(int(path.stem)) for path in tmp_path.glob("*.worker")]
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert len(workers) == 2
+    assert not psutil.wait_procs(workers, timeout=60)[1]
