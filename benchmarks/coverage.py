@@ -17,7 +17,7 @@ LEVELS = {"zeros": [0.25, 0.4, 0.5, 0.75], "count": [0.25, 0.5, 0.75]}
 
 
 def population(rng, n, shared=(0, 0, 0)):
-    """X, T, Y(0) and Y(1). ``shared`` holds clusters' parts of X0, of the noise and of the effect."""
+    """X, T, Y(0) and Y(1). ``shared`` is the clusters' part of X0, the noise and the effect."""
     own = np.sqrt(0.6) if np.ndim(shared[0]) else 1
     X = rng.normal(size=(n, 4))
     X[:, 0] = own * X[:, 0] + shared[0]
@@ -102,11 +102,11 @@ def main():
         estimates, [{"kind": k} for k in ("clusters", "weights", "missing", *LEVELS)], 400
     )
     study.add(
-        '400 replications of about 1,000 rows, with the "fast" presets. `clusters` has 120 clusters '
-        "of geometric size (mean 8) that share 40% of the variance of a confounder, of the noise "
-        "and of the effect. In `weights`, the chance of being sampled rises with Y from 0.1 to 0.7. "
-        "`missing` loses about 30% of outcomes, depending on X and T. `zeros` has about 40% zeros, "
-        "so its 0.4 quantile is at the edge of the mass. `count` is Poisson.",
+        "400 replications of about 1,000 rows, with the `fast` presets. `clusters` has 120 "
+        "clusters of geometric size (mean 8) that share 40% of the variance of a confounder, of "
+        "the noise and of the effect. In `weights`, the chance of being sampled rises with Y from "
+        "0.1 to 0.7. `missing` loses about 30% of outcomes, depending on X and T. `zeros` has "
+        "about 40% zeros, so its 0.4 quantile is at the edge of the mass. `count` is Poisson.",
         with_errors(summarise(rows, ["kind", "target"]), columns),
     )
     rows = study.run(nesting, [{"nested": False}, {"nested": True}], 300)

@@ -75,14 +75,26 @@ def truth(design, target):
     return known.quantile_effects(0.5)[0] if target == "median" else getattr(known, target)
 
 
-def ours(seed, design, target):
-    X, T, Y = draw(design, seed)
-    true, estimator = truth(design, target), ESTIMATORS[target](random_state=seed)
-    if not target.startswith("quantiles"):
-        yield record(estimator.fit(X, T, Y), true, int(target == "vte"), estimand=target)
-        return
+def ours(seed, design):
+    """Targets of one family share their nuisances, which gives what separate fits would."""
+    (X, T, Y), shared = draw(design, seed), {}
+    for target in (TUNING | HELD_OUT)[design][1]:
+        true, estimator = truth(design, target), ESTIMATORS[target](random_state=seed)
+        family = hasattr(estimator, "quantiles")
+        if target.startswith("quantiles"):
+            estimator.set_params(quantiles=LEVELS)
+        if family in shared:
+            estimator.fit_from_nuisances(shared[family], T, Y)
+        else:
+            shared[family] = estimator.fit(X, T, Y).nuisances_
+        if target.startswith("quantiles"):
+            yield from quartiles_and_band(estimator, T, Y, true, target)
+        else:
+            yield record(estimator, true, int(target == "vte"), estimand=target)
+
+
+def quartiles_and_band(estimator, T, Y, true, target):
     suffix = target.removeprefix("quantiles").replace("_", " ")
-    estimator.set_params(quantiles=LEVELS).fit(X, T, Y)
     for level, name in {0.25: "lower quartile", 0.5: "median", 0.75: "upper quartile"}.items():
         k = LEVELS.searchsorted(level)
         yield record(estimator, true[k], k, estimand=name + suffix)
@@ -101,42 +113,47 @@ def peer(seed, design, target, package):
     yield {"estimand": target, "estimate": estimate, "lower": lower, "upper": upper, "truth": true}
 
 
-def cells(panel):
-    return [{"design": d, "target": t} for d, (_, targets) in panel.items() for t in targets]
-
-
-def peer_cells(panel):
+def run_peers(study, panel):
     supported = {"doubleml": ("ate", "mean", "median", "quantiles"), "cleverly": ("ate",)}
     return [
-        {**cell, "package": package}
-        for cell in cells(panel)
-        for package, targets in supported.items()
-        if cell["target"] in targets
+        study.run(peer, [{"design": design, "target": target, "package": package}], reps)
+        for design, (_, targets) in panel.items()
+        for reps in [50 if design == "spend" else 200]
+        for target in targets
+        for package in supported
+        if target in supported[package]
     ]
+
+
+def comparison(rows):
+    keys = ["design", "estimand"]
+    rows = rows.iloc[np.argsort(rows.groupby(keys, sort=False).ngroup().to_numpy(), kind="stable")]
+    summary = summarise(rows, [*keys, "package"])
+    summary.loc[summary["bias"].isna(), "width"] = np.nan
+    table = with_errors(summary, ["bias", "rmse", "coverage", "width"])
+    squared = rows.assign(squared=(rows["estimate"] - rows["truth"]) ** 2)
+    mine = squared["package"] == "sktmle"
+    paired = squared[~mine].merge(squared[mine], on=[*keys, "seed"], suffixes=("", "_ours"))
+    means = paired.groupby([*keys, "package"])[["squared", "squared_ours"]].mean()
+    return table.assign(ratio=np.sqrt(means["squared_ours"] / means["squared"]).round(2))
 
 
 def main():
     study = Study("panel", __doc__)
     study.add(
-        f"200 replications, with the same draws for every package. Both peers use 5 folds and "
-        f"LightGBM with `{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at "
-        "0.01. cleverly keeps its own automatic propensity bound, and is given the outcome's "
-        "observed range widened by a tenth on each side. The last column is sktmle's RMSE over "
-        "the peer's. The designs are in `benchmarks/designs.py` and `sktmle.datasets`."
+        "200 replications (50 for DoubleML on the spend design, where it is slow). `ratio` is "
+        "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
+        f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
+        "keeps its own automatic propensity bound, and is given the outcome's observed range "
+        "widened by a tenth on each side. The designs and sizes are in `benchmarks/panel.py`, "
+        "`benchmarks/designs.py` and `sktmle.datasets`."
     )
     for title, panel in {"Designs used in tuning": TUNING, "Held-out designs": HELD_OUT}.items():
-        mine = study.run(ours, cells(panel), 200).assign(package="sktmle")
-        rows = pd.concat([mine, study.run(peer, peer_cells(panel), 200)])
-        keys = ["design", "estimand"]
-        rows = rows.iloc[
-            np.argsort(rows.groupby(keys, sort=False).ngroup().to_numpy(), kind="stable")
-        ]
-        summary = summarise(rows, [*keys, "package"])
-        summary.loc[summary["bias"].isna(), "width"] = np.nan
-        table = with_errors(summary, ["bias", "rmse", "coverage", "width"])
-        ratio = summary["rmse"].groupby(keys).transform("first") / summary["rmse"]
-        table["ratio"] = ratio.round(2).where(ratio.index.get_level_values("package") != "sktmle")
-        study.add(f"## {title}", table)
+        mine = study.run(ours, [{"design": design} for design in panel], 200)
+        study.add(
+            f"## {title}",
+            comparison(pd.concat([mine.assign(package="sktmle"), *run_peers(study, panel)])),
+        )
     study.finish()
 
 

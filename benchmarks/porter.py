@@ -66,7 +66,7 @@ def main():
         "same for the propensity, and `SL` our cross-fitted defaults. A cell `differs` when its "
         "bias or its variance is over 3 standard errors from the paper's, counting both studies' "
         "Monte Carlo error and the paper's rounding. `unsolved` counts fits with `converged_` "
-        "False. [The differences are explained here](../accuracy.md#where-we-differ-from-the-papers)."
+        "False. [The differences are explained here](../papers.md)."
     )
     for number, paper in PAPER.groupby("table"):
         paper = paper.set_index(KEYS).sort_index(level=KEYS[:4], sort_remaining=False)

@@ -139,10 +139,12 @@ def test_denby_mallows_bins_run_from_equal_width_to_equal_mass():
 
 
 def test_narrow_bins_gain_nothing_from_ties():
-    y = OUTCOMES["zeros"]
-    library = binned_hazard_library([LogisticRegression()], n_bins=[4, 60], slopes=[np.inf])
-    coarse, fine = SuperLearnerDensity(library, random_state=0).fit(X, y).cv_risk_
-    assert coarse < fine + 0.1
+    for n_bins in (4, 20):
+        density = BinnedHazardDensity(DummyClassifier(), n_bins=n_bins)
+        chances = np.exp(density.fit(X, OUTCOMES["zeros"]).score_samples(X, np.zeros(400)))
+        np.testing.assert_allclose(
+            chances, np.diff(density.predict_cdf(X, [-1e-9, 0]))[:, 0], atol=1e-9
+        )
 
 
 def test_the_library_is_a_product():

@@ -62,7 +62,7 @@ def test_zeros(cls, density, zeros):
 
 
 @pytest.mark.parametrize("cls", QUANTILE)
-@pytest.mark.parametrize("method", ["tmle", "aipw", "firpo", "ipw"])
+@pytest.mark.parametrize("method", ["tmle", "aipw", "one_step", "firpo", "ipw"])
 @pytest.mark.parametrize("density", ["fast", LinearRegression(), LogisticRegression(max_iter=500)])
 def test_quantiles_of_a_count_are_counts(cls, method, density):
     y = np.random.default_rng(0).poisson(np.exp(0.7 + 0.3 * X[:, 0] + 0.4 * T))

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import sktmle
 from sktmle.inference._covariance import simultaneous_critical_value
 from sktmle.inference._inference import Inference, pool
-from tests.helpers import ESTIMATORS, QUANTILE, linear, simple_data
+from tests.helpers import ESTIMATORS, MEAN, QUANTILE, linear, simple_data
 
 X, T, Y = simple_data()
 GROUPS = np.random.default_rng(0).integers(40, size=300)
@@ -102,10 +102,10 @@ def test_whole_number_weights_are_copies_of_rows(cls):
     propensity = make_pipeline(StandardScaler(), LogisticRegression(C=1e9, tol=1e-9))
     estimator = cls(propensity, outcome, cross_fit=False, propensity_clip=0.01)
     weighted = estimator.fit(X, T, Y, sample_weight=counts).estimate_
-    tolerance = 0.05 if cls in QUANTILE else 1e-3
-    np.testing.assert_allclose(
-        weighted, estimator.fit(X[rows], T[rows], Y[rows]).estimate_, atol=tolerance
-    )
+    copied = estimator.fit(X[rows], T[rows], Y[rows])
+    # Quantiles and the VTE stop early by rules that depend on the number of rows.
+    allowed = 0.01 if cls in MEAN else 0.4
+    assert np.all(np.abs(weighted - copied.estimate_) < allowed * copied.stderr_)
 
 
 @everyone

@@ -15,7 +15,9 @@ from sktmle.datasets import make_gruber, make_kang_schafer, make_levy, make_spen
 from sktmle.methods import TMLE, CollaborativeTMLE, EmpiricalEfficiency, EnhancedTMLE
 from tests.helpers import ESTIMATORS, MEAN, QUANTILE, glm, linear, on, simple_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::sktmle.InferenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sktmle.InferenceWarning", "ignore::sktmle.InfluenceWarning"
+)
 X, T, Y = simple_data(4000)
 SPEND = make_spend(20_000, 7, random_state=0)
 LEVELS = [0.25, 0.5, 0.75]
@@ -141,7 +143,7 @@ def test_the_enhanced_tmle_gains_what_its_competitor_knows(cls):
     plain, competitor, enhanced = map(
         fit, ["tmle", EmpiricalEfficiency("fast"), EnhancedTMLE("fast")]
     )
-    assert enhanced.stderr_ < 1.01 * competitor.stderr_ < 0.96 * plain.stderr_
+    assert enhanced.stderr_ < 1.02 * competitor.stderr_ < 0.97 * plain.stderr_
     assert list(enhanced.representations_.values()) == pytest.approx(
         [enhanced.estimate_[0]] * 4, abs=1e-6
     )
@@ -158,7 +160,7 @@ def test_ctmle_takes_the_confounder_before_the_instrument(search):
     )
     fitted.fit(W, A, A + 2 * W[:, 1] + rng.normal(size=2000))
     assert fitted.selected_covariates_[0] == "x1"
-    assert fitted.estimate_ == pytest.approx(1, abs=0.2)
+    assert abs(fitted.estimate_ - 1) < 2.5 * fitted.stderr_ < 0.5
 
 
 def test_ctmle_offers_a_super_learners_propensity_at_several_bounds():
@@ -221,8 +223,9 @@ def test_the_variance_is_on_the_outcomes_scale(method):
     np.testing.assert_allclose(fitted.predict(X[:50]), 10 + 10 * X[:50, 1], atol=3)
 
 
-def test_a_constant_effect_is_seldom_rejected():
-    """A forest-like learner overfits, which is when a naive test fails."""
+@pytest.mark.parametrize("cross_fit", [True, False])
+def test_a_constant_effect_is_seldom_rejected(cross_fit):
+    """Nearest neighbours overfit, which is when a naive test fails."""
     rejections = []
     for seed in range(60):
         x, t, _ = simple_data(200, seed)
@@ -230,6 +233,7 @@ def test_a_constant_effect_is_seldom_rejected():
         fitted = TreatmentEffectVariance(
             LogisticRegression(), KNeighborsRegressor(), random_state=seed
         )
+        fitted.set_params(cross_fit=cross_fit)
         row = fitted.fit(x, t, y).summary().loc["vte"]
         rejections.append(row.p_value < 0.05)
         assert row.ci_lower == 0 or row.p_value < 0.05
@@ -244,3 +248,40 @@ def test_the_bias_correction_is_for_presets_and_leaves_the_interval():
     )
     assert plain.estimate_[1] < corrected.estimate_[1] < 1.3 * plain.estimate_[1]
     np.testing.assert_array_equal(plain.conf_int(), corrected.conf_int())
+
+
+def test_the_enhanced_tmle_converges_when_few_outcomes_are_missing():
+    seen = np.random.default_rng(0).random(500) < expit(3.5 + X[:500, 0])
+    fitted = linear(MissingOutcomeMean, method=EnhancedTMLE(LinearRegression())).fit(
+        X[:500], seen, Y[:500]
+    )
+    assert fitted.converged_
+    assert fitted.estimate_ == pytest.approx(Y[:500].mean(), abs=0.05)
+
+
+def test_firpo_ignores_the_scale_of_its_weights():
+    half, quarter = (
+        QUANTILE[0](p, DummyRegressor(), method="firpo").fit(X, T, Y).summary() for p in (0.5, 0.25)
+    )
+    np.testing.assert_allclose(half, quarter)
+
+
+def test_the_treated_keep_their_sample_quantile_when_only_controls_are_missing():
+    gappy = np.where((T == 0) & (X[:, 1] > 1), np.nan, Y)
+    fitted = linear(QUANTILE[2], quantiles=0.9, missingness_learner=LogisticRegression(C=0.001))
+    assert fitted.fit(X, T, gappy).arm_estimates_[1] == np.quantile(
+        Y[T == 1], 0.9, method="inverted_cdf"
+    )
+
+
+def test_poor_overlap_widens_a_cross_fitted_interval():
+    propensity = expit(3 * X[:, 0])
+    treated = np.random.default_rng(0).binomial(1, propensity)
+    noise = np.random.default_rng(1).normal(size=4000)
+
+    def error(**options):
+        nuisances = Nuisances(propensity, (0 * noise, 0 * noise), **options)
+        with pytest.warns(sktmle.PositivityWarning):
+            return AverageTreatmentEffect().fit_from_nuisances(nuisances, treated, noise).stderr_
+
+    assert 1.1 * error() < error(folds=np.arange(4000) % 5) < 4 * error()

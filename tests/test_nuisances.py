@@ -1,6 +1,7 @@
 """Predictions made elsewhere, and the reuse of a fit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit
@@ -26,7 +27,7 @@ def test_reuse_gives_what_a_new_fit_would(source, cls):
         "method": "aipw",
         **({"quantiles": [0.2, 0.7]} if cls in QUANTILE else {}),
     }
-    reused = cls(**options, **({"correct_bias": False} if cls is ESTIMATORS[-1] else {}))
+    reused = cls(**options)
     reused.fit_from_nuisances(linear(source, cv=folds).fit(X, T, Y).nuisances_, T, Y)
     np.testing.assert_allclose(reused.summary(), linear(cls, **options).fit(X, T, Y).summary())
     with pytest.raises(ValueError, match="no learners"):
@@ -61,6 +62,17 @@ def test_a_known_propensity(cls):
         (lambda: Nuisances(PROPENSITY + 1, MEANS), "probabilities"),
         (lambda: Nuisances(PROPENSITY, (MEANS[0], MEANS[1][1:])), "999 rows"),
         (lambda: Nuisances(PROPENSITY, (X, X)), "thresholds or levels"),
+        (lambda: Nuisances(pd.Series(PROPENSITY)[::-1], pd.Series(MEANS[1])), "index"),
+        (
+            lambda: MEAN[0]().fit_from_nuisances(
+                Nuisances(0.5, pd.Series(Y)[::-1]), pd.Series(T), Y
+            ),
+            "index",
+        ),
+        (
+            lambda: MEAN[1]().fit_from_nuisances(linear(MEAN[1]).fit(X, T, Y).nuisances_, 1 - T, Y),
+            "another T",
+        ),
         (lambda: Nuisances(PROPENSITY, expit(X), thresholds=[1, 2, 3]), "decreases"),
         (lambda: Nuisances(PROPENSITY, X, levels=[0.5, 0.2, 0.7]), "increasing"),
         (

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, stdtr
+from scipy.special import expit
 
 from sktmle._typing import Array
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
 from sktmle.inputs._vectors import check_count
 
-_FREEDOM, _NOISE_LIMIT = 5, 12
+_NOISE_LIMIT = 12
 
 
 def make_spend(
@@ -37,11 +37,18 @@ def make_spend(
     shape = check_count(n_samples, "n_samples", 1), check_count(n_features, "n_features", 7)
     X = rng.standard_normal(shape)
     propensity, location, scale = _parameters(X)
-    noise = np.clip(rng.standard_t(_FREEDOM, n_samples), -_NOISE_LIMIT, _NOISE_LIMIT)
+    noise = np.clip(rng.standard_t(5, n_samples), -_NOISE_LIMIT, _NOISE_LIMIT)
     T, untreated = rng.binomial(1, propensity), np.exp(location + scale * noise)
     Y = np.where(T == 1, _treat(untreated), untreated)
     Z = np.column_stack([X, X[:, 5] * X[:, 0], np.abs(X[:, 6])])
     return Simulation(X, T, Y, Z, propensity, _means(X), Truth(_propensity, _means, _cdf))
+
+
+def _student_cdf(t: Array) -> Array:
+    """The closed form for 5 degrees of freedom, which is many times faster than the general one."""
+    slope = t / np.sqrt(5)
+    share = 1 / (1 + slope**2)
+    return np.asarray(0.5 + (np.arctan(slope) + slope * share * (1 + 2 * share / 3)) / np.pi)
 
 
 def _treat(untreated: Array) -> Array:
@@ -62,7 +69,7 @@ def _propensity() -> Array:
 def _means(X: Array | None = None) -> tuple[Array, Array]:
     _, location, scale = _parameters(X)
     noise = np.linspace(-_NOISE_LIMIT, _NOISE_LIMIT, 1201)
-    masses = np.diff(np.r_[0, stdtr(_FREEDOM, (noise[1:] + noise[:-1]) / 2), 1])
+    masses = np.diff(np.r_[0, _student_cdf((noise[1:] + noise[:-1]) / 2), 1])
     scales = np.linspace(0.35, 0.5, 61)
     untreated = np.exp(location) * np.interp(
         scale, scales, np.exp(np.outer(scales, noise)) @ masses
@@ -74,4 +81,4 @@ def _cdf(arm: int, value: float) -> Array:
     _, location, scale = _parameters()
     untreated = (value - 0.1) / 1.05 if arm else value
     noise = (np.log(max(untreated, 1e-300)) - location) / scale
-    return np.where(np.abs(noise) < _NOISE_LIMIT, stdtr(_FREEDOM, noise), noise > 0)
+    return np.where(np.abs(noise) < _NOISE_LIMIT, _student_cdf(noise), noise > 0)

@@ -128,7 +128,7 @@ class LocationScaleDensity(LatentDensity):
         model = fit_learner(prepared(learner, seed), X, y, weight, groups)
         final, auto = last_step(model), self.residual_folds == "auto"
         if auto and hasattr(final, "_held_out_residuals"):
-            return model, vars(final).pop("_held_out_residuals")
+            return model, final.__dict__.pop("_held_out_residuals")
         is_linear = hasattr(final, "coef_")
         n_folds = (
             None

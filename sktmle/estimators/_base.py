@@ -26,9 +26,9 @@ from sktmle.inference._resampling import bootstrap_rows
 from sktmle.inputs._sample import Sample, make_sample
 from sktmle.inputs._table import as_fitted_table, remember_columns
 from sktmle.inputs._vectors import check_count, check_option
-from sktmle.learners._fitting import draw_seed, inherit_input_tags
+from sktmle.learners._fitting import draw_seed, inherit_input_tags, spawn_seeds
 from sktmle.learners._parallel import Runner, limited_threads
-from sktmle.learners._splits import Split
+from sktmle.learners._splits import Split, splits_of
 from sktmle.methods import _resolve
 from sktmle.nuisance._clipping import check_clip, make_arms
 from sktmle.nuisance._cross_fit import Fitter
@@ -103,7 +103,7 @@ class TargetedEstimator(BaseEstimator, ABC):
                     MissingOutcomeWarning,
                     stacklevel=2,
                 )
-            fitters = self._fitters(sample, self.n_repeats)
+            fitters = self._fitters(sample)
             fits = [plan.fit(fitter) for fitter in fitters]
             problems = [
                 self._problem(nuisances, method, plan, fitter)
@@ -145,6 +145,8 @@ class TargetedEstimator(BaseEstimator, ABC):
             )
         with _each_warning_once(), limited_threads():
             sample = self._sample(X, T, Y, sample_weight, groups, n_rows=len(T))
+            for repeat in repeats:
+                repeat._check_rows(T, sample.treatment)
             self._finish(self._reuse(repeats, sample), None)
         return self
 
@@ -187,11 +189,14 @@ class TargetedEstimator(BaseEstimator, ABC):
         self._check_method(method, sample, plan)
         return method, plan
 
-    def _fitters(self, sample: Sample, count: int, with_folds: bool = True) -> list[Fitter]:
-        seeds = np.random.SeedSequence(draw_seed(self.random_state)).generate_state(count) >> 1
-        runner = Runner(self.n_jobs, self.verbose)
-        fitters = [Fitter(sample, None, int(seed), runner) for seed in seeds]
-        if not (self.cross_fit and with_folds):
+    def _seeds(self, count: int) -> list[int]:
+        return spawn_seeds(draw_seed(self.random_state), count)
+
+    def _fitters(self, sample: Sample) -> list[Fitter]:
+        """One for each repeat."""
+        runner, count = Runner(self.n_jobs, self.verbose), self.n_repeats
+        fitters = [Fitter(sample, None, seed, runner) for seed in self._seeds(count)]
+        if not self.cross_fit:
             return fitters
         splits = [sample_splits(sample, self.cv, fitter.seed) for fitter in fitters]
         if count > 1 and not np.ptp([fold_labels(s) for s in splits], axis=0).any():
@@ -203,8 +208,17 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     def _reuse(self, repeats: Sequence[Nuisances], sample: Sample) -> list[Problem]:
         method, plan = self._prepare(sample)
-        fitters = self._fitters(sample, len(repeats), with_folds=sample.X is not None)
-        return [self._problem(n, method, plan, f) for n, f in zip(repeats, fitters, strict=True)]
+        problems = []
+        for nuisances, seed in zip(repeats, self._seeds(len(repeats)), strict=True):
+            origin, splits = nuisances._origin, None
+            seed = seed if origin is None else origin.seed
+            if nuisances.folds is not None:
+                splits = splits_of(nuisances.folds)
+            elif self.cross_fit and origin is None and sample.X is not None:
+                splits = sample_splits(sample, self.cv, seed)
+            fitter = Fitter(sample, splits, seed, Runner(self.n_jobs, self.verbose))
+            problems.append(self._problem(nuisances, method, plan, fitter))
+        return problems
 
     def _problem(self, nuisances: Nuisances, method: Any, plan: Plan, fitter: Fitter) -> Problem:
         overlap = make_arms(fitter.sample, nuisances, self.propensity_clip, self._on_treated)
@@ -212,11 +226,12 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     def _finish(self, problems: list[Problem], models: FittedModels | None) -> None:
         first, solutions = problems[0], [self._solve(problem) for problem in problems]
-        inference = pool([solution.inference for solution in solutions])
-        draws = np.empty((0, len(inference.estimate)))
+        inferences = [solution.inference for solution in solutions]
+        draws = np.empty((0, len(inferences[0].estimate)))
         if self.n_bootstrap:
             draws = self._bootstrap(first)
-            inference = inference.with_bootstrap(draws)
+            inferences = [inference.with_bootstrap(draws) for inference in inferences]
+        inference = pool(inferences)
         converged, name = all(s.converged for s in solutions), first.method._name
         if first.overlap.concern:
             warnings.warn(first.overlap.concern, PositivityWarning, stacklevel=2)
@@ -256,9 +271,9 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     def _bootstrap(self, problem: Problem) -> Array:
         fitter = problem.fitter
-        seeds = np.random.SeedSequence([fitter.seed, 1]).generate_state(self.n_bootstrap) >> 1
+        seeds = spawn_seeds(fitter.seed, self.n_bootstrap)
         shared = clone(self), problem.method, problem.plan, fitter.sample, fitter.splits
-        calls = [(*shared, int(seed)) for seed in seeds]
+        calls = [(*shared, seed) for seed in seeds]
         return successful_draws(fitter.runner.map(_bootstrap_draw, calls, "Bootstrap"))
 
     def _redo(

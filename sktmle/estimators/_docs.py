@@ -35,7 +35,8 @@ MEAN_METHODS = """
 POOLING = """
     pool_arms : "auto" or bool, default="auto"
         Fit one outcome model with T as its last column, or one for each arm. "auto" pools
-        for the presets, which find interactions with T, and not for other learners.
+        for the presets, which find interactions with T, and not for other learners. A Pipeline
+        that selects columns still passes T to its last step.
 """
 
 CONTRAST = """

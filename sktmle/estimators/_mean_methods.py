@@ -71,11 +71,11 @@ def solve_means(problem: Problem, bounds: Bounds) -> Fits:
     fits = [_one_arm(problem, arm, prediction, bounds, design) for arm, prediction in pairs]
     held_out = problem.nuisances.folds is not None
     if name in ("tmle", "aipw") and held_out and problem.overlap.share_clipped > 0.01:
-        parts = zip(fits, problem.arms, predictions, problem.overlap.loose_weights, strict=True)
-        fits = [
-            fit if part[0].is_complete else _mean.allowing_for_overlap(fit, *part)
-            for fit, *part in parts
-        ]
+        for k, (arm, loose) in enumerate(
+            zip(problem.arms, problem.overlap.loose_weights, strict=True)
+        ):
+            if not arm.is_complete:
+                fits[k] = _mean.allowing_for_overlap(fits[k], arm, predictions[k], loose)
     return fits, {}
 
 

@@ -19,7 +19,7 @@ from sktmle.inference._intervals import contrast_intervals
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import as_levels, check_option
 from sktmle.learners._kinds import Density
-from sktmle.nuisance._learners import as_density_learner, pools_arms
+from sktmle.nuisance._learners import as_density_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan, Plan
 from sktmle.targeting._curve import Curve, cdf_influence
 from sktmle.targeting._quantile import QuantileProblem
@@ -53,7 +53,13 @@ class QuantileEstimator(CausalEstimator):
         learner = as_density_learner(self.density_learner)
         kind = Density.of(sample.y[sample.observed], len(sample))
         return OutcomePlan(
-            "density_learner", learner, kind, arms, pooled, self.adjust_for_propensity
+            "density_learner",
+            learner,
+            kind,
+            is_preset(self.density_learner),
+            arms,
+            pooled,
+            self.adjust_for_propensity,
         )
 
     def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
@@ -114,6 +120,8 @@ _AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
 def _solve_arm(problem: Problem, position: int, levels: Array) -> tuple[Curve, list[_ArmQuantile]]:
     sample, arm, method = problem.sample, problem.arms[position], problem.method
     name = "firpo" if arm.is_complete else method._name
+    if name == "firpo":
+        arm = arm.normalised(equal=arm.is_complete)
     uses_model = name not in ("ipw", "firpo")
     if uses_model:
         task = QuantileProblem(arm, problem.nuisances._distribution(sample.arms[position]).cdf)
@@ -134,7 +142,10 @@ def _solve_arm(problem: Problem, position: int, levels: Array) -> tuple[Curve, l
             below = task.at(left) if uses_model else replace(found, value=left)
             error = max(error, standard_error(cdf_influence(task, below, level), sample.groups))
         influence = -values * curve.sparsity(level, error)
-        value = found.value + (influence.mean() if name == "one_step" else 0)
+        value = found.value
+        if name == "one_step":  # a linear step cannot land on a point mass, so the CDF decides
+            inverse = float(curve.inverse(level))
+            value = inverse if curve.has_mass(inverse, inverse, error) else value + influence.mean()
         if name == "plugin":
             influence = np.full(len(sample), np.nan)
         fits.append(_ArmQuantile(value, influence, error, found.converged, found.n_iter))

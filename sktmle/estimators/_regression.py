@@ -12,7 +12,7 @@ from sktmle.estimators._steps import Problem, arm_signs
 from sktmle.exceptions import InfluenceWarning, SmallSampleWarning
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
-from sktmle.nuisance._learners import as_outcome_learner, pools_arms
+from sktmle.nuisance._learners import as_outcome_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan
 from sktmle.report._checks import concentration_message
 from sktmle.targeting._mean import Bounds
@@ -39,7 +39,9 @@ class RegressionEstimator(CausalEstimator):
         self._bounds(sample)
         learner, kind = as_outcome_learner(self.outcome_learner, sample.is_binary)
         pooled = pools_arms(getattr(self, "pool_arms", False), self.outcome_learner)
-        return OutcomePlan("outcome_learner", learner, kind, self._arms, pooled)
+        return OutcomePlan(
+            "outcome_learner", learner, kind, is_preset(self.outcome_learner), self._arms, pooled
+        )
 
     def _bounds(self, sample: Sample) -> Bounds:
         y = sample.y[sample.observed]

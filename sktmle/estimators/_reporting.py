@@ -1,5 +1,6 @@
 """What a fitted estimator can tell: intervals, tables, diagnostics and plots."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -92,7 +93,7 @@ class CausalEstimator(TargetedEstimator):
         check_is_fitted(self)
         sample, tables = self._with_covariates(X), {}
         with _each_warning_once():
-            for bound in bounds:
+            for bound in np.atleast_1d(bounds).tolist():
                 variant = clone(self).set_params(propensity_clip=bound)
                 problems = variant._reuse(self.nuisances_, sample)
                 inference = pool([variant._solve(problem).inference for problem in problems])
@@ -114,8 +115,7 @@ class CausalEstimator(TargetedEstimator):
         with _each_warning_once():
             truth = self._plugin_truth(sample)
             method, plan = self._prepare(sample)
-            seeds = [fitter.seed for fitter in self._fitters(sample, count, with_folds=False)]
-            calls = [(method, plan, sample, seed) for seed in seeds]
+            calls = [(method, plan, sample, seed) for seed in self._seeds(count)]
             runner = Runner(self.n_jobs, self.verbose)
             draws = successful_draws(runner.map(self._simulate, calls, "Parametric bootstrap"))
         scaled = self._inference._scaled
@@ -130,16 +130,17 @@ class CausalEstimator(TargetedEstimator):
 
     def _plugin_truth(self, sample: Sample) -> Array:
         """The target under the fitted models, in which the treated are a share of every row."""
-        nuisances = self.nuisances_[0]
-        plugin = clone(self).set_params(method="plugin")
+        nuisances, plugin = self.nuisances_[0], clone(self).set_params(method="plugin")
         [problem] = plugin._reuse([nuisances], replace(sample, X=None))
-        arms = problem.arms
         if self._on_treated:
-            population = nuisances.propensity
-            arms = [replace(arm, population=population) for arm in arms]
-        return plugin._solve(
-            replace(problem, overlap=replace(problem.overlap, arms=arms))
-        ).inference.estimate
+            arms = [
+                arm if outcome is None else replace(arm, population=nuisances.propensity)
+                for arm, outcome in zip(problem.arms, nuisances.outcome, strict=True)
+            ]
+            problem = replace(problem, overlap=replace(problem.overlap, arms=arms))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # these would be about errors, which are not used
+            return plugin._solve(problem).inference.estimate
 
     def _simulate(self, method: Any, plan: Any, sample: Sample, seed: int) -> Array | str:
         rng = np.random.default_rng(seed)

@@ -1,11 +1,12 @@
 """The average effect with the variance of the conditional effect (Levy et al. 2021)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import ndtr
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array
@@ -19,8 +20,9 @@ from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import check_option
 from sktmle.learners._fitting import is_linear, is_logistic
 from sktmle.nuisance._designs import outcome_designs
-from sktmle.nuisance._learners import is_preset
+from sktmle.nuisance._folds import fold_labels, sample_splits
 from sktmle.nuisance._plan import Plan
+from sktmle.targeting._arm import Arm
 from sktmle.targeting._mean import Bounds
 from sktmle.targeting._variance import (
     EffectFit,
@@ -31,6 +33,8 @@ from sktmle.targeting._variance import (
     without_attenuation,
 )
 
+_MARGIN = 1e-4  # keeps the initial fit off 0 and 1
+
 
 @fill_doc(**PARTS)
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -39,7 +43,7 @@ class TreatmentEffectVariance(RegressionEffect):
 
     The VTE is not doubly robust: it is biased down by the outcome model's error in the
     conditional effect. Its interval never goes below zero, and its p-value is that of a test of
-    no heterogeneity, which needs cross-fitting.
+    no heterogeneity, which is cross-fitted even if the estimate is not.
 
     Parameters
     ----------
@@ -74,27 +78,21 @@ class TreatmentEffectVariance(RegressionEffect):
 
     def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
         check_option(self.correct_bias, "correct_bias", ["auto", True, False])
-        if method._name == "tmle" and (method.fluctuation, method.submodel) != (
-            "covariate",
-            "logistic",
+        if method._name == "tmle" and (
+            method.fluctuation != "covariate" or method.submodel != "logistic"
         ):
             raise ValueError(f"The VTE has only the logistic, covariate fluctuation; got {method}.")
 
     def _solve(self, problem: Problem) -> Solution:
         sample, bounds, name = problem.sample, self._bounds(problem.sample), problem.method._name
-        arms, means = (
-            [bounds.unit_arm(arm) for arm in problem.arms],
-            np.array(initial_means(problem)),
-        )
-        logits = bounds.logit(means, margin=1e-4)
-        fit = initial = EffectFit(
-            arms, expit(logits) if sample.is_binary else bounds.to_unit(means)
-        )
-        n_iter, max_iter = 0, getattr(problem.method, "max_iter", None) or 2000
+        arms = [bounds.unit_arm(arm) for arm in problem.arms]
+        means = np.array(initial_means(problem))
+        fit = initial = _effect_fit(arms, means, bounds, sample)
+        n_iter = 0
         if name in ("tmle", "iterative"):
-            fit, n_iter = (one_step_tmle if name == "tmle" else iterative_tmle)(
-                arms, logits, max_iter
-            )
+            update = one_step_tmle if name == "tmle" else iterative_tmle
+            max_iter = getattr(problem.method, "max_iter", None) or 2000
+            fit, n_iter = update(arms, bounds.logit(means, _MARGIN), max_iter)
         estimate, influence = fit.estimate, fit.influence
         if name == "aipw":
             correction = influence.mean(axis=1)
@@ -102,27 +100,33 @@ class TreatmentEffectVariance(RegressionEffect):
         elif name == "plugin":
             influence = _plugin_influence(problem, fit)
 
-        ate, vte = estimate[0], max(estimate[1], 0.0)
         # With no spread to scale by, the root is as uncertain as any one slope of the effect.
-        spread = np.sqrt(fit.estimate[1] if name != "aipw" else max(vte, fit.estimate[1]))
+        spread = np.sqrt(max(estimate[1], fit.estimate[1]))
         root_influence = influence[1] / (2 * spread) if spread > 1e-9 else influence[0]
         units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
         influence = np.column_stack([*influence, root_influence]) * units
-        inference = Inference.from_influence(
-            np.array([ate, vte, np.sqrt(vte)]) * units, influence, sample.groups
-        )
+        ate, vte = estimate * units[:2]
+        origin = problem.nuisances._origin
+        error = 0.0 if origin is None or name == "plugin" else origin.effect_error
+        corrected = vte
+        if (origin and origin.is_preset) if self.correct_bias == "auto" else self.correct_bias:
+            corrected = vte + error if name == "aipw" else without_attenuation(vte, error)
+        corrected = max(corrected, 0.0)
+
+        estimate = np.array([ate, corrected, np.sqrt(corrected)])
+        inference = Inference.from_influence(estimate, influence, sample.groups)
+        stderr = judge_variance(sample, influence[:, 0], inference.stderr)
+        table = variance_intervals(vte, stderr[2], error)
+        p_value = _test_heterogeneity(problem, initial, bounds)
         inference = replace(
-            inference, stderr=judge_variance(sample, influence[:, 0], inference.stderr)
+            inference,
+            stderr=stderr,
+            limits=(np.array([-1.0, 0, 0]), 1.0)
+            if sample.is_binary
+            else (np.array([-np.inf, 0, 0]), np.inf),
+            intervals={} if np.isnan(stderr[2]) else {1: table, 2: np.sqrt(table)},
+            p_values={1: p_value, 2: p_value},
         )
-        inference = _near_zero(inference, problem, initial, bounds)
-        corrects = (
-            is_preset(self.outcome_learner) if self.correct_bias == "auto" else self.correct_bias
-        )
-        if corrects and name != "plugin":
-            vte = without_attenuation(inference.estimate[1], problem.nuisances._effect_error)
-            inference = replace(
-                inference, estimate=np.array([inference.estimate[0], vte, vte**0.5])
-            )
         return Solution(
             inference,
             influence,
@@ -136,6 +140,11 @@ class TreatmentEffectVariance(RegressionEffect):
         )
 
 
+def _effect_fit(arms: Sequence[Arm], means: Array, bounds: Bounds, sample: Sample) -> EffectFit:
+    unit = bounds.to_unit(means)
+    return EffectFit(arms, np.clip(unit, _MARGIN, 1 - _MARGIN) if sample.is_binary else unit)
+
+
 def _plugin_influence(problem: Problem, fit: EffectFit) -> Array:
     plan = problem.plan.outcome
     if problem.sample.X is None or not is_linear(plan.learner):
@@ -144,25 +153,17 @@ def _plugin_influence(problem: Problem, fit: EffectFit) -> Array:
     return delta_method_influence(fit, designs, is_logistic(plan.learner))
 
 
-def _near_zero(
-    inference: Inference, problem: Problem, initial: EffectFit, bounds: Bounds
-) -> Inference:
-    """Add the test of no heterogeneity, and intervals that stay valid when there is none."""
-    folds, statistic = problem.nuisances.folds, np.nan
-    if folds is not None:
-        terms = heterogeneity_terms(initial, folds)
-        # Under the null, each pair of rows enters twice: once to train, once to test.
-        error = np.sqrt(2) * standard_error(terms, problem.sample.groups)
-        statistic = terms.mean() / error if error > 1e-12 else 0.0
-    p_value = float(ndtr(-statistic))
-    limits = np.array([-1, 0, 0]) * bounds.width, np.inf
-    if problem.sample.is_binary:
-        limits = limits[0], 1.0
-    inference = replace(inference, limits=limits, p_values={1: p_value, 2: p_value})
-    if np.isnan(inference.stderr[2]):
-        return inference
-    # The lower end is zero exactly when the one-sided test does not reject at the same level.
-    evidence = np.inf if folds is None else -ndtri(p_value / 2)
-    allowance = 0.0 if problem.method._name == "plugin" else problem.nuisances._effect_error
-    table = variance_intervals(inference.estimate[1], inference.stderr[2], allowance, evidence)
-    return replace(inference, intervals={1: table, 2: np.sqrt(table)})
+def _test_heterogeneity(problem: Problem, fit: EffectFit, bounds: Bounds) -> float:
+    """The one-sided p-value for a covariance between held-out and true conditional effects."""
+    sample, folds = problem.sample, problem.nuisances.folds
+    if folds is None and problem.nuisances._origin is not None:
+        # An in-sample fit finds heterogeneity in noise, so the test gets folds of its own.
+        if sample.X is None:
+            return np.nan
+        splits = sample_splits(sample, 5, problem.fitter.seed)
+        means = problem.plan.refit_outcome(replace(problem.fitter, splits=splits))
+        fit, folds = _effect_fit(fit.arms, np.array(means), bounds, sample), fold_labels(splits)
+    terms = heterogeneity_terms(fit, np.zeros(len(sample), dtype=int) if folds is None else folds)
+    # Under the null, each pair of rows enters twice: once to train, once to test.
+    error = np.sqrt(2) * standard_error(terms, sample.groups)
+    return float(ndtr(-terms.mean() / error)) if error > 1e-12 else 0.5

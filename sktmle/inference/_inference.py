@@ -46,6 +46,9 @@ class Inference:
         row = min(np.searchsorted(CRITICAL_VALUES, critical), len(CRITICAL_VALUES) - 1)
         for k, table in self.intervals.items():
             ends[k] = table[row]
+        for k, p_value in self.p_values.items():
+            if not (p_value < 2 * ndtr(-critical) or np.isnan(ends[k, 0])):
+                ends[k, 0] = self.null  # a value that its own test accepts stays in the interval
         return np.asarray(np.clip(ends.T, *self.limits).T)
 
     def p_value(self) -> Array:

@@ -25,14 +25,11 @@ def contrast_intervals(
     return np.asarray(estimates[1] - estimates[0] + margins * [-1, 1])
 
 
-def variance_intervals(variance: float, error: float, allowance: float, evidence: float) -> Array:
+def variance_intervals(variance: float, error: float, allowance: float) -> Array:
     """Intervals for a variance, built on the scale of its root.
 
     There the standard ``error`` stays finite as the variance goes to zero. The upper end adds the
-    ``allowance`` for the estimate's downward bias. The lower end is zero at any level at which
-    the test of no heterogeneity, whose statistic is ``evidence``, does not reject.
+    ``allowance`` for the estimate's downward bias.
     """
-    root = np.sqrt(max(variance, 0))
-    lower = np.maximum(root - CRITICAL_VALUES * error, 0) ** 2
-    upper = (root + CRITICAL_VALUES * error) ** 2 + allowance
-    return np.column_stack([np.where(evidence <= CRITICAL_VALUES, 0, lower), upper])
+    ends = np.maximum(np.sqrt(max(variance, 0)) + np.outer(CRITICAL_VALUES, [-error, error]), 0)
+    return np.asarray(ends**2 + [0, allowance])

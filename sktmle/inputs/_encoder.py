@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table
 from sktmle.inputs._table import as_table, column_names, get_column
@@ -15,10 +15,11 @@ _MAX_CELLS = 500_000_000
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 
 
-class TableEncoder(TransformerMixin, BaseEstimator):
+class TableEncoder(BaseEstimator):
     """Standardise numbers and dates, flag and fill their gaps, and spread categories out.
 
-    Columns keep their order and go by position. The outcome is never used.
+    Columns keep their order and go by position. The outcome is never used. The output is always
+    an array, whatever scikit-learn's ``transform_output`` says.
     """
 
     def fit(self, X: Table, y: Any = None) -> Self:
@@ -31,6 +32,9 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         names = column_names(X) or [f"x{j}" for j in range(X.shape[1])]
         self.columns_ = [_fit_column(str(n), get_column(X, j)) for j, n in enumerate(names)]
         return self
+
+    def fit_transform(self, X: Table, y: Any = None) -> Array:
+        return self.fit(X).transform(X)
 
     def transform(self, X: Table) -> Array:
         X = as_table(X)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sktmle._typing import Array, Table
 from sktmle.inputs._table import as_table, get_column, is_frame, take
-from sktmle.inputs._vectors import as_groups, as_numbers, as_vector, as_weights
+from sktmle.inputs._vectors import as_groups, as_numbers, as_vector, as_weights, common_index
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def make_sample(
     if X is not None or n_rows is None:
         X = as_table(X)
         n_rows = X.shape[0]
-    _check_indexes(X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups)
+    common_index(X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups)
     if Y is None:
         T, Y = _split_pair(T)
     treatment = _as_treatment(as_vector(T, "T", n_rows), treated_label, arms if fitting else ())
@@ -99,19 +99,6 @@ def make_sample(
 def _rounded(values: Array) -> Array:
     fraction, exponent = np.frexp(values)
     return np.ldexp(np.round(fraction, 11), exponent)
-
-
-def _check_indexes(**arguments: Any) -> None:
-    indexes = [
-        (k, v.index) for k, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)
-    ]
-    for name, index in indexes[1:]:
-        first_name, first = indexes[0]
-        if len(index) == len(first) and not index.equals(first):
-            raise ValueError(
-                f"The index of {name} differs from that of {first_name}, so their rows may not "
-                f"match. Align them, or pass {name}.to_numpy() to go by position."
-            )
 
 
 def _split_pair(pair: Any) -> tuple[pd.Series, pd.Series]:

@@ -71,6 +71,21 @@ def as_groups(groups: Any, n_rows: int) -> Array | None:
     return np.asarray(codes)
 
 
+def common_index(**arguments: Any) -> pd.Index | None:
+    """The index of whichever arguments have one. They must agree."""
+    indexes = [
+        (k, v.index) for k, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)
+    ]
+    for name, index in indexes[1:]:
+        first_name, first = indexes[0]
+        if len(index) == len(first) and not index.equals(first):
+            raise ValueError(
+                f"The index of {name} differs from that of {first_name}, so their rows may not "
+                f"match. Align them, or pass {name}.to_numpy() to go by position."
+            )
+    return indexes[0][1] if indexes else None
+
+
 def as_levels(quantiles: Any, name: str = "quantiles") -> Array:
     try:
         levels = np.atleast_1d(np.asarray(quantiles, dtype=float))

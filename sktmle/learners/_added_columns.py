@@ -3,7 +3,7 @@
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Table
@@ -24,15 +24,25 @@ def keeping_last_columns(learner: Learner, count: int) -> Learner:
         head = _KeepLastColumns(clone(learner[:-1]), count)
         return Pipeline([("_head", head), (learner.steps[-1][0], clone(learner[-1], safe=False))])
     learner = clone(learner, safe=False)
-    for name in ("regressor", "classifier"):
-        if hasattr(getattr(learner, name, None), "fit"):
-            setattr(learner, name, keeping_last_columns(getattr(learner, name), count))
+    for name in ("regressor", "classifier", "estimator"):
+        inner = getattr(learner, name, None)
+        if hasattr(inner, "fit") and not _tunes_transformers(learner, inner):
+            setattr(learner, name, keeping_last_columns(inner, count))
+    if hasattr(getattr(learner, "preprocessor", None), "fit"):
+        learner.preprocessor = _KeepLastColumns(learner.preprocessor, count)
     if isinstance(getattr(learner, "estimators", None), list):
         learner.estimators = [(k, keeping_last_columns(m, count)) for k, m in learner.estimators]
     return learner
 
 
-class _KeepLastColumns(TransformerMixin, BaseEstimator):
+def _tunes_transformers(search: Learner, inner: Learner) -> bool:
+    """Does a search name the steps that wrapping would hide from it?"""
+    grids = getattr(search, "param_grid", getattr(search, "param_distributions", []))
+    steps = {key.split("__")[0] for grid in np.atleast_1d(grids) for key in grid}
+    return isinstance(inner, Pipeline) and bool(steps - {inner.steps[-1][0]})
+
+
+class _KeepLastColumns(BaseEstimator):
     """Apply a transformer, and put the last columns back if its output ignores them."""
 
     def __init__(self, transformer: Learner, count: int) -> None:
@@ -46,9 +56,10 @@ class _KeepLastColumns(TransformerMixin, BaseEstimator):
     def fit_transform(self, X: Table, y: Array | None = None) -> Table:
         self.transformer_ = clone(self.transformer)
         output = self.transformer_.fit_transform(X, y)
-        rows = np.linspace(0, X.shape[0] - 1, 50).astype(int)
+        extremes = [f(v) for v in self._last(X).values() for f in (np.argmin, np.argmax)]
+        rows = np.r_[extremes, np.linspace(0, X.shape[0] - 1, 20).astype(int)]
         probe = take(X, rows)
-        shuffled = {k: np.roll(v, 17) for k, v in self._last(probe).items()}
+        shuffled = {k: np.roll(v, 1) for k, v in self._last(probe).items()}
         altered = append_columns(first_columns(probe, X.shape[1] - self.count), shuffled)
         if names := column_names(probe):
             altered = with_names(altered, names)

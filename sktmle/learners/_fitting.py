@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, check_random_state, get_tags
@@ -22,6 +22,10 @@ def draw_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31 - 1))
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def spawn_seeds(seed: int, count: int) -> list[int]:
+    return [int(value) for value in np.random.SeedSequence(seed).generate_state(count) >> 1]
 
 
 def last_step(learner: Learner) -> Learner:
@@ -54,11 +58,18 @@ def prepared(learner: Learner, seed: int, *, single_thread: bool = False) -> Lea
     for part in (learner, *parameters(learner).values()):
         if library_of(part) == "lightgbm" and not {"verbose", "verbosity"} & set(parameters(part)):
             part.set_params(verbose=-1)
+        if hasattr(part, "get_n_splits"):
+            seed_splitter(part, seed)
         if single_thread and library_of(part) in _BOOSTERS:
             part.set_params(n_jobs=1)
     if single_thread:
         configure(learner, "n_jobs", 1, lambda old: old is not None)
     return learner
+
+
+def seed_splitter(splitter: Any, seed: int) -> None:
+    if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
+        splitter.random_state = seed
 
 
 def weight_keyword(learner: Learner) -> str | None:
@@ -68,11 +79,13 @@ def weight_keyword(learner: Learner) -> str | None:
         return inner and f"{learner.steps[-1][0]}__{inner}"
     arguments = inspect.signature(learner.fit).parameters
     wrapped = [getattr(learner, a, None) for a in ("estimator", "regressor", "classifier")]
+    forwards = any(a.kind is a.VAR_KEYWORD for a in arguments.values())
+    if forwards and isinstance(getattr(learner, "estimators", None), list):
+        wrapped += [member for _, member in learner.estimators]
     inners = [weight_keyword(inner) for inner in wrapped if hasattr(inner, "fit")]
     if "sample_weight" in arguments:
         return "sample_weight" if all(inners) else None
-    forwards = any(a.kind is a.VAR_KEYWORD for a in arguments.values())
-    return inners[0] if forwards and inners else None
+    return inners[0] if forwards and len(set(inners)) == 1 else None
 
 
 def check_takes_weights(learner: Learner, name: str) -> None:
@@ -83,8 +96,15 @@ def check_takes_weights(learner: Learner, name: str) -> None:
         )
 
 
+def awaits_fit(learner: Learner) -> bool:
+    """scikit-learn's stacking shows the methods of its default last stage only once fitted."""
+    return getattr(last_step(learner), "final_estimator", 0) is None
+
+
 def check_gives_probabilities(learner: Learner, name: str) -> None:
-    if not hasattr(learner, "predict_proba"):
+    if not hasattr(learner, "predict_proba") and not (
+        awaits_fit(learner) and is_classifier(learner)
+    ):
         raise ValueError(
             f"{name} ({type(last_step(learner)).__name__}) has no predict_proba, and "
             "probabilities are needed. Use a classifier that has it, or wrap this one in "
@@ -99,7 +119,7 @@ def fit_learner(
     if weight is not None:
         check_takes_weights(learner, "The learner")
         keywords[str(weight_keyword(learner))] = weight
-    if groups is not None and "groups" in inspect.signature(last_step(learner).fit).parameters:
+    if groups is not None and _takes_groups(last_step(learner)):
         keywords[_path_to_last_step(learner) + "groups"] = groups
     with config_context(enable_metadata_routing=False):
         learner.fit(_readable(learner, X), y, **keywords)
@@ -131,6 +151,12 @@ def transformed(model: Learner, X: Table) -> Table:
     return transformed(model[-1], X)
 
 
+def _takes_groups(learner: Learner) -> bool:
+    """Ours do, and so does a search whose splitter keeps groups whole."""
+    splitter = type(getattr(learner, "cv", None)).__name__
+    return "groups" in inspect.signature(learner.fit).parameters or "Group" in splitter
+
+
 def _path_to_last_step(learner: Learner) -> str:
     if isinstance(learner, Pipeline):
         return f"{learner.steps[-1][0]}__{_path_to_last_step(learner[-1])}"
@@ -145,11 +171,13 @@ def library_of(learner: Learner) -> str:
 
 def _readable(learner: Learner, X: Table) -> Table:
     """LightGBM and XGBoost refuse column names with punctuation, so number those columns."""
-    names = column_names(X) if library_of(last_step(learner)) else None
-    if names is None or (isinstance(learner, Pipeline) and len(learner) > 1):
-        return X
+    names = column_names(X) or []
     texts = [str(name).replace(" ", "_") for name in names]
     if len(set(texts)) == len(texts) and not set("".join(texts)) & set(',:"[]{}<'):
+        return X
+    parts = [learner, *parameters(learner).values()]
+    selects = any(isinstance(part, Pipeline) and len(part) > 1 for part in parts)
+    if selects or not any(map(library_of, parts)):
         return X
     return with_names(X, [f"x{j}" for j in range(len(names))])
 

@@ -13,6 +13,7 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.density._base import distribution_of, is_density, resolve_point_masses
 from sktmle.density._distributions import Distribution, Mixture, Stitched, log_mass
 from sktmle.learners._fitting import (
+    awaits_fit,
     check_gives_probabilities,
     configure,
     last_step,
@@ -81,7 +82,9 @@ class Classification(Kind):
 @dataclass(frozen=True)
 class Regression(Kind):
     def check(self, learner: Learner, name: str) -> None:
-        if not hasattr(learner, "predict") or hasattr(learner, "predict_proba"):
+        if not (hasattr(learner, "predict") or awaits_fit(learner)) or hasattr(
+            learner, "predict_proba"
+        ):
             raise ValueError(f"{name} ({type(last_step(learner)).__name__}) must be a regressor.")
 
     def adapt(self, learner: Learner, y: Array) -> Learner:

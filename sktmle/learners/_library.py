@@ -144,7 +144,7 @@ def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:
     for k, job in enumerate(jobs):
         if job.library.economical and len(job.splits) > 1 and job.usable.sum() > 4 * _TRIAL_ROWS:
             rows = np.random.default_rng(job.seed).permutation(np.flatnonzero(job.usable))
-            trials[k] = replace(job, splits=[tuple(np.split(rows[: 2 * _TRIAL_ROWS], 2))])
+            trials[k] = replace(job, splits=[(rows[:_TRIAL_ROWS], rows[-_TRIAL_ROWS:])])
     if trials:
         fitted = _fit_members(
             list(trials.values()), [members[k] for k in trials], runner, "Screening"

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
@@ -21,6 +21,13 @@ class PresetLearner(BaseEstimator, ABC):
 
     def fit(self, X: Array, y: Array, sample_weight: Any = None, groups: Any = None) -> Self:
         X, y = np.asarray(X), np.asarray(y, dtype=float)
+        self._per_class: list[PresetLearner] = []
+        if self.binary and y.max() > 1:  # each class against the rest
+            self.classes_ = np.unique(y).astype(int)
+            self._per_class = [
+                clone(self).fit(X, y == k, sample_weight, groups) for k in self.classes_
+            ]
+            return self
         weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
         # Scaled to their effective number, weights claim no more information than there is.
         weight = weight * weight.sum() / (weight**2).sum()
@@ -48,11 +55,15 @@ class PresetLearner(BaseEstimator, ABC):
         return np.concatenate([self._score(chunk) for chunk in chunks]).astype(float)
 
     def predict(self, X: Array) -> Array:
-        scores = self._scores(X)
-        return (scores > 0).astype(int) if self.binary else self._centre + self._scale * scores
+        if self.binary:
+            return np.asarray(self.classes_[self.predict_proba(X).argmax(axis=1)])
+        return self._centre + self._scale * self._scores(X)
 
     @available_if(lambda self: self.binary)
     def predict_proba(self, X: Array) -> Array:
+        if self._per_class:
+            chances = np.column_stack([expit(model._scores(X)) for model in self._per_class])
+            return np.asarray(chances / chances.sum(axis=1, keepdims=True))
         return np.asarray(expit(self._scores(X)[:, None] * [-1, 1]))
 
     def __sklearn_tags__(self) -> Tags:

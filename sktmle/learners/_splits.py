@@ -9,6 +9,7 @@ import pandas as pd
 
 from sktmle._typing import Array, Table
 from sktmle.inputs._vectors import check_count
+from sktmle.learners._fitting import seed_splitter
 
 Split: TypeAlias = tuple[Array, Array]  # positions of the training and of the held-out rows
 
@@ -26,7 +27,11 @@ def stratified_splits(strata: Array, n_folds: int, groups: Array | None, seed: i
     np.minimum.at(stratum, clusters, rarity)
     order = np.lexsort((np.random.default_rng(seed).random(len(stratum)), stratum))
     fold = (np.argsort(order) % n_folds)[clusters]
-    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+    return splits_of(fold)
+
+
+def splits_of(folds: Array) -> list[Split]:
+    return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
 
 
 def make_splits(
@@ -40,8 +45,7 @@ def make_splits(
         return splits
     if hasattr(cv, "get_n_splits"):
         cv = copy.deepcopy(cv)
-        if getattr(cv, "random_state", 0) is None and getattr(cv, "shuffle", True):
-            cv.random_state = seed
+        seed_splitter(cv, seed)
         cv = cv.split(X, y, groups)
     elif not isinstance(cv, list | tuple):
         raise ValueError(

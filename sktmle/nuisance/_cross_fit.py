@@ -10,6 +10,7 @@ import pandas as pd
 from sktmle._typing import Array, Learner, Table
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_table
+from sktmle.learners._added_columns import keeping_last_columns
 from sktmle.learners._fitting import last_step
 from sktmle.learners._kinds import Density, Kind
 from sktmle.learners._library import (
@@ -36,6 +37,7 @@ class Model:
     usable: Array
     pooled: bool = False  # T is its last column
     weight: Array | None = None  # in place of the sampling weights
+    n_added: int = 0  # columns that we add to X, before any T
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,6 +118,9 @@ class Fitter:
                 kind = replace(kind, masses=np.unique(np.asarray(masses, dtype=float)))
             if self.splits is not None and not learner.nested:
                 library = learner._library(model.pooled and learner.preprocessor is None)
+        if count := model.n_added + model.pooled:
+            members = {k: keeping_last_columns(m, count) for k, m in library.members.items()}
+            library = replace(library, members=members)
         everything = np.arange(len(sample))
         weight = sample.sample_weight if model.weight is None else model.weight
         return Job(

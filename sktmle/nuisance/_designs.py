@@ -9,6 +9,7 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_dense, column_names, take
+from sktmle.learners._added_columns import keeping_last_columns
 from sktmle.learners._fitting import last_step, prepared, transformed
 from sktmle.learners._library import with_treatment
 from sktmle.nuisance._plan import OutcomePlan
@@ -37,12 +38,13 @@ def propensity_design(learner: Learner, sample: Sample, seed: int) -> tuple[Arra
 def outcome_designs(plan: OutcomePlan, sample: Sample, seed: int) -> list[Array]:
     """For each arm, the matrix of all outcome coefficients with every row set to that arm."""
     blocks = []
+    learner = keeping_last_columns(plan.learner, 1) if plan.pooled else plan.learner
     for arm in sample.arms:
         rows = np.flatnonzero(sample.observed if plan.pooled else sample.seen(arm))
         training = with_treatment(
             take(sample.X, rows), sample.treatment[rows] if plan.pooled else None
         )
-        head = _fitted_head(plan.learner, training, sample.y[rows], seed)
+        head = _fitted_head(learner, training, sample.y[rows], seed)
         columns = as_dense(
             transformed(head, with_treatment(sample.X, arm if plan.pooled else None))
         )

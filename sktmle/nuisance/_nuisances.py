@@ -1,15 +1,27 @@
 """Nuisance predictions: all that targeting needs from the learners."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sktmle._typing import Array
 from sktmle.density._base import tabulated_cdf
 from sktmle.density._distributions import Distribution, Tabulated
 from sktmle.density._laws import Polygon
-from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector
+from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a fit here knows about its own predictions."""
+
+    treatment: Array
+    seed: int
+    is_preset: bool  # of the outcome learner
+    effect_error: float  # the sampling variance of the conditional effect
 
 
 class Nuisances:
@@ -20,7 +32,7 @@ class Nuisances:
 
     Parameters
     ----------
-    propensity : array of shape (n,)
+    propensity : array of shape (n,), or float
         P(T = 1 | X), before any clipping.
     outcome : pair (control, treated), or one array for a missing outcome
         For each arm, the conditional means, of shape (n,); or for quantiles a table of shape
@@ -33,7 +45,8 @@ class Nuisances:
     observation : pair (control, treated) of arrays of shape (n,), default=None
         P(Y is seen | T, X), where an effect's outcomes are missing.
     folds : array of shape (n,), default=None
-        The fold in which each row was held out. The test of no heterogeneity needs it.
+        The fold in which each row was held out. The test of no heterogeneity uses it, and the
+        methods that refit a model keep to it.
 
     Examples
     --------
@@ -55,13 +68,16 @@ class Nuisances:
         observation: Any = None,
         folds: Any = None,
     ) -> None:
+        is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
+        control, treated = outcome if is_pair else (None, outcome)
+        self._index = common_index(
+            propensity=propensity, control=control, treated=treated, folds=folds
+        )
+        if np.ndim(propensity) == 0:
+            propensity = np.full(max(np.shape(arm)[:1] for arm in (control, treated)), propensity)
         n = len(propensity)
         self.propensity = _probabilities(propensity, "propensity", n)
-        is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
-        self.outcome = tuple(
-            _outcome(arm, n, thresholds, levels)
-            for arm in (outcome if is_pair else (None, outcome))
-        )
+        self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in (control, treated))
         if observation is not None and len(observation) != 2:
             raise ValueError("observation must be a pair of arrays: (control, treated).")
         self.observation: Sequence[Array] | None = (
@@ -70,10 +86,19 @@ class Nuisances:
             else [_probabilities(p, "observation", n) for p in observation]
         )
         self.folds = as_groups(folds, n)
-        self._effect_error = 0.0  # the mean squared error of the conditional effect, if known
+        self._origin: Origin | None = None
 
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
+
+    def _check_rows(self, T: Any, treatment: Array) -> None:
+        if self._index is not None:
+            common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
+        if self._origin is not None and not np.array_equal(self._origin.treatment, treatment):
+            raise ValueError(
+                "These nuisances were fitted with another T. Pass the same rows in the same order, "
+                "with the same treated_label."
+            )
 
     def _arm(self, arm: int) -> Any:
         if self.outcome[arm] is None:

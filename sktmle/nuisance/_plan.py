@@ -11,12 +11,11 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.density._distributions import log_mass
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
-from sktmle.learners._added_columns import keeping_last_columns
 from sktmle.learners._kinds import Classification, Density, Kind
 from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import FittedModel, Fitter, Model
 from sktmle.nuisance._folds import fold_labels
-from sktmle.nuisance._nuisances import Nuisances
+from sktmle.nuisance._nuisances import Nuisances, Origin
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,7 @@ class OutcomePlan:
     name: str  # of the user's argument
     learner: Learner
     kind: Kind
+    is_preset: bool
     arms: tuple[int, ...]
     pooled: bool = False
     sees_propensity: bool = False
@@ -31,14 +31,13 @@ class OutcomePlan:
     def models(self, sample: Sample) -> list[Model]:
         y = np.nan_to_num(sample.y)
         y = y.astype(int) if isinstance(self.kind, Classification) else y
-        learner = self.learner
-        if self.sees_propensity:
-            learner = keeping_last_columns(learner, 1 + self.pooled)
+        model = Model(self.name, self.learner, self.kind, y, sample.observed, self.pooled)
+        model = replace(model, n_added=int(self.sees_propensity))
         if self.pooled:
-            return [Model(self.name, learner, self.kind, y, sample.observed, pooled=True)]
+            return [model]
         return [
-            Model(f"{self.name} ({sample.arm_name(a)})", learner, self.kind, y, sample.seen(a))
-            for a in self.arms
+            replace(model, name=f"{self.name} ({sample.arm_name(arm)})", usable=sample.seen(arm))
+            for arm in self.arms
         ]
 
 
@@ -133,8 +132,9 @@ class Plan:
             observation=observation and [p[:, 1] for p in observation],
             folds=fitter.splits and fold_labels(fitter.splits),
         )
-        if fitter.splits and len(plan.arms) == 2 and not isinstance(plan.kind, Density):
-            nuisances._effect_error = _effect_error(models, sample)
+        has_effect = fitter.splits and len(plan.arms) == 2 and not isinstance(plan.kind, Density)
+        error = _effect_error(models, sample) if has_effect else 0.0
+        nuisances._origin = Origin(sample.treatment, fitter.seed, plan.is_preset, error)
         fitted = FittedModels(
             propensity_model, models, missingness_model, plan.sees_propensity, self.binary
         )
@@ -153,7 +153,7 @@ class Plan:
             ]
         if column is not None:
             X = append_columns(X, {"inverse_weight": column})
-            models = [replace(m, learner=keeping_last_columns(m.learner, 1)) for m in models]
+            models = [replace(m, n_added=1) for m in models]
         return by_arm(fitter.fit(models, X), self.outcome)[1]
 
 
@@ -179,7 +179,7 @@ def _with_propensity(X: Table, propensity: Array) -> Table:
 
 
 def _effect_error(models: tuple[FittedModel, ...], sample: Sample) -> float:
-    """The sampling variance of the fitted conditional effect: a jackknife over the folds."""
+    """The sampling variance of a fold's conditional effect: a jackknife over the folds."""
     rows = np.unique(np.linspace(0, len(sample) - 1, 500).astype(int))
     X = take(sample.X, rows)
     control, treated = (
@@ -188,4 +188,4 @@ def _effect_error(models: tuple[FittedModel, ...], sample: Sample) -> float:
     )
     effects = treated - control
     effects -= effects.mean(axis=1, keepdims=True)
-    return float((len(effects) - 1) * effects.var(axis=0).mean())
+    return float(len(effects) * effects.var(axis=0).mean())

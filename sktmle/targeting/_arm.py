@@ -1,6 +1,6 @@
 """The arm: the one idea from which every target is built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,11 @@ class Arm:
         """Kish's effective number of rows under the inverse weights."""
         return float(self.leverage.sum() ** 2 / (self.leverage**2).sum())
 
+    def normalised(self, equal: bool = False) -> "Arm":
+        """The arm with inverse weights that sum to its population, and are ``equal`` if asked."""
+        arm = replace(self, inverse_weight=np.ones(len(self.y))) if equal else self
+        return replace(arm, inverse_weight=arm.inverse_weight / arm.leverage.sum())
+
     def submodel(self, weighted: bool) -> tuple[Array, Array]:
         """The covariate and the row weights of a fluctuation: H goes into one or the other."""
         if weighted:
@@ -72,7 +77,10 @@ class Arm:
         ``prior_rows`` rows. ``variance`` is the expected square of each row's residual times H.
         """
         terms = self.leverage * (outcome - prediction)
-        observed, expected = terms @ terms, self.share**2 @ variance
+        sampling = (
+            self.leverage @ self.weight / self.leverage.sum() / (self.weight @ self.population)
+        )
+        observed, expected = terms @ terms, sampling * (self.share @ variance)
         if not 0 < observed < expected:
             return np.zeros(len(terms))
         trust = prior_rows / (prior_rows + 1 / np.sum((terms**2 / observed) ** 2))

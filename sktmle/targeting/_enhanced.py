@@ -69,10 +69,11 @@ def enhanced_tmle(
 ) -> EnhancedFit:
     """Fluctuate Q and g in turn, until the TMLE also solves the competitor's equation."""
     floor = max(floor, 1e-9)
+    ceiling = 1 - (floor if len(arms) > 1 else 1e-9)
     unit = [bounds.unit_arm(arm) for arm in arms]
     logits = np.array([bounds.logit(prediction) for prediction in predictions])
     f, treated, weight = bounds.to_unit(competitor), 1.0 * arms[-1].seen, arms[0].weight
-    propensity = np.clip(1 / arms[-1].inverse_weight, floor, 1 - floor)
+    propensity = np.clip(1 / arms[-1].inverse_weight, floor, ceiling)
     converged, n_iter = False, 0
     while not converged and n_iter < max_iter:
         updated = fluctuate_jointly(unit, logits)
@@ -80,7 +81,7 @@ def enhanced_tmle(
         # H_CAR of Q and of f: Q1 / g + Q0 / (1 - g), and f / g + f / (1 - g).
         covariates = np.column_stack([(expit(updated) * inverse).sum(0), f * inverse.sum(0)])
         shift = covariates @ fit_logistic(covariates, treated, weight, logit(propensity))
-        moved = np.clip(expit(logit(propensity) + shift), floor, 1 - floor)
+        moved = np.clip(expit(logit(propensity) + shift), floor, ceiling)
         change = max(np.abs(updated - logits).max(), np.abs(logit(moved) - logit(propensity)).max())
         logits, propensity, unit = updated, moved, with_propensity(unit, moved, floor)
         converged, n_iter = bool(change < 1e-6), n_iter + 1

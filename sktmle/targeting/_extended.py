@@ -22,9 +22,7 @@ def bounded_horvitz_thompson(arm: Arm, prediction: Array, design: Array, floor: 
     """
     extended = _basis(np.column_stack([design, prediction - arm.share @ prediction]))
     seen = expit(extended @ fit_logistic(extended, 1.0 * arm.seen, arm.weight))
-    inverse = 1 / np.maximum(seen, floor)
-    inverse /= arm.share @ (arm.seen * inverse)
-    return aipw(replace(arm, inverse_weight=inverse), prediction)
+    return aipw(replace(arm, inverse_weight=1 / np.maximum(seen, floor)).normalised(), prediction)
 
 
 def cao(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmFit:

@@ -81,12 +81,12 @@ def ipw(arm: Arm) -> ArmFit:
     return aipw(arm, np.zeros(len(arm.y)))
 
 
-def hajek(arm: Arm) -> ArmFit:
-    """The mean under normalised inverse weights."""
-    total = arm.leverage.sum()
-    mean = float(arm.leverage @ arm.y / total)
-    return ArmFit(mean, arm.influence(arm.y, mean, mean) / total)
+def hajek(arm: Arm, equal: bool = False) -> ArmFit:
+    """The mean under normalised inverse weights, or under ``equal`` ones."""
+    arm = arm.normalised(equal)
+    mean = float(arm.leverage @ arm.y)
+    return ArmFit(mean, arm.influence(arm.y, mean, mean))
 
 
 def unadjusted(arm: Arm) -> ArmFit:
-    return hajek(replace(arm, inverse_weight=np.ones(len(arm.y))))
+    return hajek(arm, equal=True)
