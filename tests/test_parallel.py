@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -83,6 +84,16 @@ class DiesOnce(LinearRegression):
         os._exit(1)
 
 
+class Counted(pd.DataFrame):
+    """Counts how often it is pickled."""
+
+    copies = 0
+
+    def __reduce_ex__(self, protocol):
+        Counted.copies += 1
+        return pd.DataFrame, (self.to_numpy(),)
+
+
 def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_dies(tmp_path):
     data = simple_data(3000)
 
@@ -95,11 +106,15 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_dies(tmp_path):
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
-    with cluster, Client(cluster) as client:
+    with cluster, Client(cluster):
         with parallel_config(backend="dask"):
             remote = fit("fast", n_repeats=2, n_bootstrap=2)
             survived = fit(DiesOnce(str(tmp_path / "died")))
-        assert client.run(lambda: True)
+        # The propensity and both arms' densities use one X, and it was sent once.
+        Counted.copies = 0
+        with parallel_config(backend="dask"):
+            linear(sktmle.AverageTreatmentEffect).fit(Counted(data[0]), *data[1:])
+        assert Counted.copies == 1
     assert (tmp_path / "died").exists()
     np.testing.assert_array_equal(remote, fit("fast", n_repeats=2, n_bootstrap=2))
     np.testing.assert_array_equal(survived, fit(LinearRegression()))

@@ -115,9 +115,11 @@ class CausalEstimator(TargetedEstimator):
         with _each_warning_once():
             truth = self._plugin_truth(sample)
             method, plan = self._prepare(sample)
-            calls = [(method, plan, sample, seed) for seed in self._seeds(count)]
+            calls = [(self, method, plan, sample, seed) for seed in self._seeds(count)]
             runner = Runner(self.n_jobs, self.verbose)
-            draws = successful_draws(runner.map(self._simulate, calls, "Parametric bootstrap"))
+            draws = successful_draws(
+                runner.map(CausalEstimator._simulate, calls, "Parametric bootstrap")
+            )
         scaled = self._inference._scaled
         errors = scaled(draws) - scaled(truth)
         columns = {

@@ -1,6 +1,7 @@
 """The checked sample that every estimator starts from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,21 +26,21 @@ class Sample:
     def __len__(self) -> int:
         return len(self.y)
 
-    @property
+    @cached_property
     def weight(self) -> Array:
         return np.ones(len(self)) if self.sample_weight is None else self.sample_weight
 
-    @property
+    @cached_property
     def observed(self) -> Array:
         """The rows whose outcome counts."""
         return ~np.isnan(self.y) & (self.weight > 0)
 
-    @property
+    @cached_property
     def missing(self) -> Array:
         """The rows of a studied arm that lack their outcome."""
         return np.isnan(self.y) & np.isin(self.treatment, self.arms)
 
-    @property
+    @cached_property
     def is_binary(self) -> bool:
         return bool(np.isin(self.y[self.observed], (0, 1)).all())
 

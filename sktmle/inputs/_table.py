@@ -63,6 +63,8 @@ def take(X: Table, rows: Array) -> Table:
     """The rows at these positions."""
     if isinstance(X, pd.DataFrame):
         return X.iloc[rows]
+    if isinstance(X, np.ndarray):
+        return X.take(rows, axis=0)
     return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
 
 

@@ -46,7 +46,9 @@ class Kind(ABC):
         return prediction
 
     def risk(self, evidence: Array, weight: Array, mix: Array) -> float:
-        return -float(np.average(logsumexp(evidence, b=mix, axis=1), weights=weight))
+        used = evidence[:, mix > 0]
+        mixed = used[:, 0] if used.shape[1] == 1 else logsumexp(used, b=mix[mix > 0], axis=1)
+        return -float(np.average(mixed, weights=weight))
 
     def in_nats(self, risks: Array) -> Array:
         """Risks as negative log-likelihoods, up to a constant."""
@@ -59,7 +61,10 @@ class Kind(ABC):
         return sum(share * prediction for share, prediction in zip(mix, predictions, strict=True))
 
     def stitch(self, predictions: Sequence[Any], rows: Sequence[Array]) -> Any:
-        return np.concatenate(predictions)[np.argsort(np.concatenate(rows))]
+        stitched = np.empty((sum(map(len, rows)), *predictions[0].shape[1:]))
+        for prediction, positions in zip(predictions, rows, strict=True):
+            stitched[positions] = prediction
+        return stitched
 
 
 @dataclass(frozen=True)

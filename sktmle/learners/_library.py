@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -121,16 +122,13 @@ def fit_libraries(jobs: Sequence[Job], runner: Runner) -> list[FittedLibrary]:
 def _fit_members(
     jobs: Sequence[Job], members: Sequence[list[str]], runner: Runner, label: str
 ) -> list[FittedLibrary]:
-    calls = [
-        (
-            prepared(job.library.members[name], job.seed, single_thread=runner.single_thread),
-            job,
-            fold,
-        )
-        for job, names in zip(jobs, members, strict=True)
-        for name in names
-        for fold in range(len(job.splits))
-    ]
+    calls = []
+    for job, names in zip(jobs, members, strict=True):
+        light = replace(job, X=None)  # X travels apart, so that jobs can share one copy of it
+        for name, fold in product(names, range(len(job.splits))):
+            member = job.library.members[name]
+            learner = prepared(member, job.seed, single_thread=runner.single_thread)
+            calls.append((learner, light, job.X, fold))
     results = iter(runner.map(_fit_member, calls, label))
     return [
         _survivors(job, {m: [next(results) for _ in job.splits] for m in names})
@@ -178,13 +176,13 @@ def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]])
     return replace(job, preprocessor=cache[key][0], X=cache[key][1])
 
 
-def _fit_member(learner: Learner, job: Job, fold: int) -> _Fit:
+def _fit_member(learner: Learner, job: Job, X: Table, fold: int) -> _Fit:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # LightGBM names an array's columns itself, and then misses those names.
         warnings.filterwarnings("ignore", "X does not have valid feature names.* LGBM")
         try:
-            fit = _fit_and_predict(learner, job, *job.splits[fold])
+            fit = _fit_and_predict(learner, replace(job, X=X), *job.splits[fold])
         except Exception as error:
             return _Fit(error=error)
     texts = [f"{w.category.__name__}: {str(w.message).strip().splitlines()[0]}" for w in caught]

@@ -1,11 +1,14 @@
 """The one place where work is handed to joblib."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 
@@ -19,12 +22,15 @@ class Runner:
 
     @property
     def single_thread(self) -> bool:
-        return self.nested or effective_n_jobs(self.n_jobs) > 1
+        return self.nested or _dask_client() is not None or effective_n_jobs(self.n_jobs) > 1
 
     def map(self, function: Callable[..., Any], calls: Sequence[tuple], label: str) -> list[Any]:
         single = self.single_thread
+        results: Iterator[Any]
         if self.nested or not single:
             results = (_limited(function, single, *call) for call in calls)
+        elif (client := _dask_client()) is not None:
+            results = _on_dask(client, function, calls)
         else:
             parallel = Parallel(n_jobs=self.n_jobs, return_as="generator", batch_size=1)
             results = parallel(delayed(_limited)(function, single, *call) for call in calls)
@@ -33,6 +39,39 @@ class Runner:
 
             results = tqdm(results, desc=label, total=len(calls))
         return list(results)
+
+
+def _dask_client() -> Any:
+    return getattr(get_active_backend()[0], "client", None)
+
+
+def _on_dask(client: Any, function: Callable[..., Any], calls: Sequence[tuple]) -> Iterator[Any]:
+    """Run the calls on the cluster of joblib's Dask backend, sending shared arguments once.
+
+    They go as tasks, which the scheduler can rerun. joblib would scatter them, and scattered data
+    dies with its worker.
+    """
+    from distributed.protocol.pickle import dumps, loads
+
+    arguments = [a for call in calls for a in call if not isinstance(a, int | str | None)]
+    counts = Counter(map(id, arguments))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = {
+            key: client.submit(loads, dumps(argument), pure=False)
+            for key, argument in {id(a): a for a in arguments}.items()
+            if counts[key] > 1
+        }
+        futures = [
+            client.submit(
+                _limited, function, True, *(shared.get(id(a), a) for a in call), pure=False
+            )
+            for call in calls
+        ]
+    try:
+        yield from (future.result() for future in futures)
+    finally:
+        client.cancel(futures)
 
 
 def _limited(function: Callable[..., Any], single_thread: bool, *arguments: Any) -> Any:

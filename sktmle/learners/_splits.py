@@ -25,13 +25,17 @@ def stratified_splits(strata: Array, n_folds: int, groups: Array | None, seed: i
     rarity = np.argsort(np.argsort(np.bincount(codes), kind="stable"))[codes]
     stratum = np.full(clusters.max() + 1, rarity.max())
     np.minimum.at(stratum, clusters, rarity)
-    order = np.lexsort((np.random.default_rng(seed).random(len(stratum)), stratum))
-    fold = (np.argsort(order) % n_folds)[clusters]
-    return splits_of(fold)
+    shuffled = np.argsort(np.random.default_rng(seed).random(len(stratum)))
+    fold = np.empty(len(stratum), dtype=int)
+    fold[shuffled[np.argsort(stratum[shuffled], kind="stable")]] = np.arange(len(fold)) % n_folds
+    return splits_of(fold[clusters])
 
 
 def splits_of(folds: Array) -> list[Split]:
-    return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
+    return [
+        (np.flatnonzero(folds != k), np.flatnonzero(folds == k))
+        for k in np.flatnonzero(np.bincount(folds))
+    ]
 
 
 def make_splits(

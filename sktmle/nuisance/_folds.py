@@ -15,8 +15,12 @@ from sktmle.learners._splits import Split, make_splits
 
 def arm_sizes(sample: Sample) -> dict[str, int]:
     """Each arm's number of independent units with an outcome. Too few is an error."""
-    units = np.arange(len(sample)) if sample.groups is None else sample.groups
-    sizes = {sample.arm_name(a): len(np.unique(units[sample.seen(a)])) for a in sample.arms}
+    sizes = {}
+    for arm in sample.arms:
+        seen, groups = sample.seen(arm), sample.groups
+        sizes[sample.arm_name(arm)] = (
+            int(seen.sum()) if groups is None else len(np.unique(groups[seen]))
+        )
     if min(sizes.values()) < 2:
         raise ValueError(
             f"Each arm needs at least 2 {_unit(sample)} with an outcome, and has {sizes} "
@@ -41,7 +45,7 @@ def sample_splits(sample: Sample, cv: Any, seed: int) -> list[Split]:
     strata = 3 * sample.treatment + outcome
     splits = make_splits(cv, sample.X, sample.treatment, strata, sample.groups, seed)
     held_out = np.concatenate([test for _, test in splits] + [np.empty(0, dtype=int)])
-    if not np.array_equal(np.sort(held_out), np.arange(len(sample))):
+    if not np.all(np.bincount(held_out, minlength=len(sample)) == 1):
         raise ValueError(
             "cv must hold out each row exactly once. For repeated splits, set n_repeats."
         )

@@ -74,7 +74,9 @@ class Nuisances:
             propensity=propensity, control=control, treated=treated, folds=folds
         )
         if np.ndim(propensity) == 0:
-            propensity = np.full(max(np.shape(arm)[:1] for arm in (control, treated)), propensity)
+            propensity = np.full(
+                max(np.shape(arm)[:1] for arm in (outcome if is_pair else [outcome])), propensity
+            )
         n = len(propensity)
         self.propensity = _probabilities(propensity, "propensity", n)
         self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in (control, treated))

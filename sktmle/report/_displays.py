@@ -150,7 +150,7 @@ class OverlapDisplay(_Display):
             ax.stairs(
                 side * counts / len(rows), edges, fill=True, color=_COLOURS[name], label=label
             )
-        ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.0%}")
+        ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
         ax.set(xlabel="Propensity, P(T = 1 | X)", ylabel="Share of the arm", xlim=(0, 1))
         ax.legend(frameon=False)
 

@@ -24,20 +24,22 @@ def fit_logistic(
     end once the gain is negligible.
     """
     coefficients = np.zeros(design.shape[1]) if start is None else start
-    score = offset + design @ coefficients
+    score, moved = offset + design @ coefficients, np.inf
     for _ in range(100):
         mean = expit(score)
         gradient = design.T @ (weight * (y - mean))
-        root = design * np.sqrt(weight * np.maximum(mean * (1 - mean), 1e-14))[:, None]
-        information = root.T @ root
-        ridge = np.diag(1e-12 * np.diag(information) + 1e-300)
-        step = np.linalg.solve(information + ridge, gradient)
+        # The information of a wide design is dear, and stays good while the fit moves little.
+        if moved > 0.3 or design.shape[1] <= 20:
+            root = design * np.sqrt(weight * np.maximum(mean * (1 - mean), 1e-14))[:, None]
+            information, moved = root.T @ root, 0.0
+            information += np.diag(1e-12 * np.diag(information) + 1e-300)
+        step = np.linalg.solve(information, gradient)
         change = design @ step
         if (size := np.abs(change).max()) > 0.5:  # a smaller step is sure to gain
             before = log_loss(score, y, weight)
             while size > 0.5 and not log_loss(score + change, y, weight) < before:
                 step, change, size = step / 2, change / 2, size / 2
-        coefficients, score = coefficients + step, score + change
+        coefficients, score, moved = coefficients + step, score + change, moved + size
         if gradient @ step < tolerance * weight.sum():
             break
     return coefficients
