@@ -99,10 +99,10 @@ def nesting(seed, nested):
 def main():
     study, columns = Study("coverage", __doc__), ["bias", "rmse", "coverage", "width"]
     rows = study.run(
-        estimates, [{"kind": k} for k in ("clusters", "weights", "missing", *LEVELS)], 400
+        estimates, [{"kind": k} for k in ("clusters", "weights", "missing", *LEVELS)], 300
     )
     study.add(
-        "400 replications of about 1,000 rows, with the `fast` presets. `clusters` has 120 "
+        "300 replications of about 1,000 rows, with the `fast` presets. `clusters` has 120 "
         "clusters of geometric size (mean 8) that share 40% of the variance of a confounder, of "
         "the noise and of the effect. In `weights`, the chance of being sampled rises with Y from "
         "0.1 to 0.7. `missing` loses about 30% of outcomes, depending on X and T. `zeros` has "

@@ -85,7 +85,7 @@ def table3(seed, n):
 
 def main():
     study, keys = Study("diaz_spend", __doc__), ["scenario", "quantile", "method"]
-    rows = study.run(table2, [{}], 500)
+    rows = study.run(table2, [{}], 400)
     summary = summarise(rows[rows["target"] == "effect on the treated"], keys).sort_index(
         level=[0, 1], sort_remaining=False
     )
@@ -95,7 +95,7 @@ def main():
     ).round(2)
     paper = published("diaz_table2").set_index(keys)["relative_error"].rename("paper's ratio")
     study.add(
-        "## Table 2: the effect on the treated\n\n500 replications, n = 5,000, 20 columns, "
+        "## Table 2: the effect on the treated\n\n400 replications, n = 5,000, 20 columns, "
         "cross-fitted. The right models are a logistic regression and a location-scale model of "
         "log Y, on `Z`. The wrong ones lose every third column and the two non-linear terms. "
         "Scenarios: (a) both right, (b) the outcome's, (c) the propensity's, (d) neither. The "
@@ -108,7 +108,7 @@ def main():
         "## Coverage of the three estimators with the right models", coverage["coverage"].unstack()
     )
 
-    rows = study.run(table3, [{"n": n} for n in (5000, 10_000, 20_000, 40_000)], 200)
+    rows = study.run(table3, [{"n": n} for n in (5000, 10_000, 20_000, 40_000)], 100)
     summary, by = summarise(rows, ["n", "target"]), rows.groupby(["n", "target"], sort=False)
     root_n, truth = np.sqrt(summary.index.get_level_values("n")), by["truth"].first()
     detected = ((rows["lower"] > 0) | (rows["upper"] < 0)).groupby(
@@ -125,7 +125,7 @@ def main():
     table["paper's √(n MSE)"] = [2.621, 5.202, 2.605, 4.750, 2.387, 5.302, 2.355, 5.843]
     table["paper's power"] = [0.944, 0.649, 0.999, 0.894, 1.0, 0.982, 1.0, 0.995]
     study.add(
-        "## Table 3: the median against the mean\n\nTMLEs of the effect on the treated, 200 "
+        "## Table 3: the median against the mean\n\nTMLEs of the effect on the treated, 100 "
         "replications, 7 columns. The mean's outcome model is a gamma regression on `Z`. The true "
         f"effects are {true_effects(True)[1]:.3f} and {TRUTH.att:.3f}.",
         table,

@@ -1,0 +1,14 @@
+"""Build with: sphinx-build docs docs/_build"""
+
+project = "sktmle"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
+autodoc_default_options["exclude-members"] = (
+    "set_fit_request,set_score_request,set_predict_request,get_metadata_routing"
+)
+napoleon_use_ivar = True
+html_theme_options = {"page_width": "1200px"}
