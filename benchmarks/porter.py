@@ -32,12 +32,12 @@ def learners(models, modification):
     return on_columns(treatment, logistic()), on_columns(outcome, LinearRegression())
 
 
-def estimates(seed, modification, c):
+def estimates(seed, modification, c, stacked=False):
     data = make_kang_schafer(1000, modification=modification, c=c, random_state=seed)
     both = np.hstack([data.Z, (data.X - data.X.mean(axis=0)) / data.X.std(axis=0)])
     low, high = data.Y[data.T == 1].min(), data.Y[data.T == 1].max()
     cells = PAPER[(PAPER["modification"] == modification) & (PAPER["c"] == c)].drop_duplicates(KEYS)
-    for models, group in cells.groupby("models"):
+    for models, group in cells[(cells["models"] == "SL") == stacked].groupby("models"):
         X = data.X if models == "SL" else both
         estimator = MissingOutcomeMean(
             *learners(models, modification),
@@ -55,7 +55,7 @@ def estimates(seed, modification, c):
 def main():
     study = Study("porter", __doc__)
     designs = PAPER[["modification", "c"]].drop_duplicates().to_dict("records")
-    rows = study.run(estimates, designs, 250)
+    rows = study.run(estimates, [*designs, {**designs[0], "stacked": True}], 250)
     summary = summarise(rows, KEYS)
     summary["unsolved"] = (
         (~rows["converged"].astype(bool)).groupby([rows[key] for key in KEYS]).sum()

@@ -15,6 +15,7 @@ from sktmle import (
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
+from sktmle.datasets import make_kang_schafer
 from sktmle.learners._solver import least_squares_weights, likelihood_weights
 from tests.helpers import Column, expected, simple_data, table
 
@@ -134,3 +135,15 @@ def test_large_samples_screen_out_hopeless_members(monkeypatch):
     stack = SuperLearnerRegressor(random_state=0).fit(X, X[:, 0] ** 2 + Y / 100)
     assert np.isnan(stack.summary().loc["linear", "cv_risk"])
     assert stack.summary().loc["splines", "weight"] > 0.9
+
+
+def test_the_splines_do_not_explode_away_from_their_rows():
+    for seed in range(10):
+        data = make_kang_schafer(3000, random_state=seed)
+        rows = np.flatnonzero(data.T[:600])
+        predicted = (
+            SuperLearnerRegressor("fast", cv=2, random_state=0)
+            .fit(data.X[rows], data.Y[rows])
+            .predict(data.X)
+        )
+        assert np.abs(predicted - data.Y).max() < np.ptp(data.Y)

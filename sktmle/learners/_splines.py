@@ -71,6 +71,8 @@ class SparseSplines(PresetLearner):
             coefficients = dict(
                 zip(variances, np.split(fit.coefficients, np.cumsum(widths)[:-1]), strict=True)
             )
+            if round_ == 0:
+                self._plane, plane = coefficients, design @ fit.coefficients
             room = min(len(y), _MAX_ADDED_WIDTH) + len(lines) - design.shape[1]
             if search is None or round_ == self.rounds or room <= 0:
                 break
@@ -87,11 +89,21 @@ class SparseSplines(PresetLearner):
             tried = set(variances) | set(new)
             variances |= new
         self._terms = {t: c for t, c in coefficients.items() if np.abs(c).max() > 1e-7}
+        fitted = design @ fit.coefficients
+        self._bend_limits, self._limits = _widened(fitted - plane), _widened(fitted)
         return fit.residuals if self.binary else leave_one_out(fit, design, weight)
 
     def _score(self, X: Array) -> Array:
-        terms, score = Terms(self._bases, X), np.zeros(len(X))
-        for term, coefficients in self._terms.items():
-            columns, amplitudes = terms.block(term)
-            score += columns @ (amplitudes * coefficients)
-        return score
+        terms = Terms(self._bases, X)
+        plane = terms.total(self._plane)
+        if not self.rounds:
+            return plane
+        # Products of curves can explode where there were no rows, so the fit may stray from the
+        # linear one, and from its own range, only a little further than it did in training.
+        bend = np.clip(terms.total(self._terms) - plane, *self._bend_limits)
+        return np.asarray(np.clip(plane + bend, *self._limits))
+
+
+def _widened(values: Array) -> tuple[float, float]:
+    margin = np.ptp(values) / 5
+    return values.min() - margin, values.max() + margin

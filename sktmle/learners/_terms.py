@@ -47,6 +47,13 @@ class Terms:
             columns, amplitudes = columns[:, left] * other.columns[:, right], products[left, right]
         return Block(columns, amplitudes)
 
+    def total(self, coefficients: dict[Term, Array]) -> Array:
+        total = np.zeros(len(self.X))
+        for term, values in coefficients.items():
+            columns, amplitudes = self.block(term)
+            total += columns @ (amplitudes * values)
+        return total
+
     def _factor(self, factor: Factor) -> Block:
         basis, x = self.bases[factor.column], self.X[:, factor.column]
         if factor.kind == "curves":
