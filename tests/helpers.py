@@ -46,6 +46,12 @@ def on(columns, model):
     return make_pipeline(ColumnTransformer([("keep", StandardScaler(), columns)]), model)
 
 
+def kang_schafer_columns(case):
+    """The columns of a reference case's propensity model and outcome model."""
+    keys = "propensity_covariates", "outcome_covariates"
+    return ([f"{case[key]}{j}" for j in (1, 2, 3, 4)] for key in keys)
+
+
 def linear(cls, **options):
     """A quick, seeded estimator with linear learners."""
     learners = options.pop("learners", (LogisticRegression(), LinearRegression()))

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression
 from sktmle import AverageEffectOnTreated, AverageTreatmentEffect, MissingOutcomeMean, Nuisances
 from sktmle.methods import TMLE, CollaborativeTMLE, EnhancedTMLE
 from sktmle.targeting._extended import tan
-from tests.helpers import Column, expected, glm, on, table
+from tests.helpers import Column, expected, glm, kang_schafer_columns, on, table
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sktmle.InferenceWarning",
@@ -28,10 +28,7 @@ def tmle_of(case):
 
 def missing_mean(case, method, **options):
     data = table("kang_schafer")
-    propensity, outcome = (
-        [f"{case[key]}{j}" for j in (1, 2, 3, 4)]
-        for key in ("propensity_covariates", "outcome_covariates")
-    )
+    propensity, outcome = kang_schafer_columns(case)
     estimator = MissingOutcomeMean(
         on(propensity, glm()),
         on(outcome, LinearRegression()),

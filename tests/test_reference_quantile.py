@@ -6,7 +6,7 @@ from sklearn.linear_model import LinearRegression
 
 from sktmle import LocationScaleDensity, MissingOutcomeQuantile, QuantileTreatmentEffect
 from sktmle.methods import TMLE
-from tests.helpers import expected, glm, on, table
+from tests.helpers import expected, glm, kang_schafer_columns, on, table
 
 CASES = expected()["quantile"]
 ARMS = ("control", "treated")
@@ -15,10 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sktmle.InferenceWarning")
 
 def fit(case, method, cls=QuantileTreatmentEffect):
     data = table("kang_schafer")
-    propensity, outcome = (
-        [f"{case[key]}{j}" for j in (1, 2, 3, 4)]
-        for key in ("propensity_covariates", "outcome_covariates")
-    )
+    propensity, outcome = kang_schafer_columns(case)
     estimator = cls(
         on(propensity, glm()),
         LocationScaleDensity(on(outcome, LinearRegression()), residuals="normal"),

@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Array, Learner
+from sktmle.estimators._resampling import Resampler
 from sktmle.estimators._steps import Problem, Solution
 from sktmle.exceptions import (
     InferenceWarning,
@@ -22,17 +23,16 @@ from sktmle.exceptions import (
     _each_warning_once,
 )
 from sktmle.inference._inference import pool
-from sktmle.inference._resampling import bootstrap_rows
 from sktmle.inputs._sample import Sample, make_sample
 from sktmle.inputs._table import as_fitted_table, remember_columns
 from sktmle.inputs._vectors import check_count, check_option
 from sktmle.learners._fitting import draw_seed, inherit_input_tags, spawn_seeds
 from sktmle.learners._parallel import Runner, limited_threads
-from sktmle.learners._splits import Split, splits_of
+from sktmle.learners._splits import splits_of
 from sktmle.methods import _resolve
 from sktmle.nuisance._clipping import check_clip, make_arms
 from sktmle.nuisance._cross_fit import Fitter
-from sktmle.nuisance._folds import arm_sizes, fold_labels, resampled_splits, sample_splits
+from sktmle.nuisance._folds import arm_sizes, fold_labels, sample_splits
 from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
@@ -74,6 +74,10 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     @abstractmethod
     def _solve(self, problem: Problem) -> Solution: ...
+
+    @abstractmethod
+    def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
+        """One outcome for each row, from the fitted outcome model of this arm."""
 
     def fit(
         self, X: Any, T: Any, Y: Any = None, *, sample_weight: Any = None, groups: Any = None
@@ -177,12 +181,11 @@ class TargetedEstimator(BaseEstimator, ABC):
         if check_count(self.n_bootstrap, "n_bootstrap", 0) == 1:
             raise ValueError("n_bootstrap must be 0, or at least 2.")
         arm_sizes(sample)
+        missingness = getattr(self, "missingness_learner", None)
         plan = Plan(
             as_probability_learner(self.propensity_learner, "propensity_learner"),
             self._plan_outcome(sample),
-            as_probability_learner(
-                getattr(self, "missingness_learner", None), "missingness_learner"
-            ),
+            as_probability_learner(missingness, "missingness_learner"),
             sample.is_binary,
             calibrates=is_preset(self.propensity_learner),
         )
@@ -229,23 +232,16 @@ class TargetedEstimator(BaseEstimator, ABC):
         inferences = [solution.inference for solution in solutions]
         draws = np.empty((0, len(inferences[0].estimate)))
         if self.n_bootstrap:
-            draws = self._bootstrap(first)
+            fitter = first.fitter
+            resampler = Resampler(
+                clone(self), first.method, first.plan, first.sample, fitter.splits
+            )
+            draws = resampler.run(spawn_seeds(fitter.seed, self.n_bootstrap), fitter.runner)
             inferences = [inference.with_bootstrap(draws) for inference in inferences]
         inference = pool(inferences)
-        converged, name = all(s.converged for s in solutions), first.method._name
-        if first.overlap.concern:
-            warnings.warn(first.overlap.concern, PositivityWarning, stacklevel=2)
-        if not converged:
-            message = f"method={name!r} did not solve its equations, so converged_ is False."
-            warnings.warn(message, TargetingWarning, stacklevel=2)
+        converged = all(solution.converged for solution in solutions)
         influence = np.mean([solution.influence for solution in solutions], axis=0)
-        if np.isnan(influence).all() and not self.n_bootstrap:
-            warnings.warn(
-                f"method={name!r} has no valid analytic standard error here, so stderr_ is NaN. "
-                "Set n_bootstrap to get one.",
-                InferenceWarning,
-                stacklevel=2,
-            )
+        _warn(first, converged, has_error=bool(self.n_bootstrap) or not np.isnan(influence).all())
 
         self._format, self._inference, self._models = _FORMAT, inference, models
         self._rows = replace(first.sample, X=None)
@@ -254,10 +250,8 @@ class TargetedEstimator(BaseEstimator, ABC):
         self.arm_estimates_ = np.median([s.arm_estimates for s in solutions], axis=0)
         self.converged_, self.n_iter_ = converged, max(s.n_iter for s in solutions)
         self.nuisances_ = tuple(problem.nuisances for problem in problems)
-        self.propensity_, self.raw_propensity_ = (
-            first.overlap.propensity,
-            first.nuisances.propensity,
-        )
+        self.propensity_ = first.overlap.propensity
+        self.raw_propensity_ = first.nuisances.propensity
         self.propensity_clip_ = first.overlap.bound
         for attribute, value in solutions[0].attributes.items():
             setattr(self, attribute, value)
@@ -268,28 +262,6 @@ class TargetedEstimator(BaseEstimator, ABC):
             self.outcome_learners_ = models.outcomes
             self.missingness_learner_ = models.missingness
             self.stacking_weights_ = models.stacking_weights()
-
-    def _bootstrap(self, problem: Problem) -> Array:
-        fitter = problem.fitter
-        seeds = spawn_seeds(fitter.seed, self.n_bootstrap)
-        shared = clone(self), problem.method, problem.plan, fitter.sample, fitter.splits
-        calls = [(*shared, seed) for seed in seeds]
-        return successful_draws(fitter.runner.map(_bootstrap_draw, calls, "Bootstrap"))
-
-    def _redo(
-        self, method: Any, plan: Plan, sample: Sample, splits: list[Split] | None, seed: int
-    ) -> Array | str:
-        """The estimate from one drawn sample, or the reason that there is none."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                arm_sizes(sample)
-                fitter = Fitter(sample, splits, seed, Runner(nested=True))
-                problem = self._problem(plan.fit(fitter)[1], method, plan, fitter)
-                estimate = self._solve(problem).inference.estimate
-            except ValueError as error:
-                return str(error)
-        return estimate if np.isfinite(estimate).all() else "the estimate was not finite"
 
     def _forget(self) -> None:
         """A refit, even one that fails, leaves nothing of the last."""
@@ -311,26 +283,16 @@ class TargetedEstimator(BaseEstimator, ABC):
         return inherit_input_tags(super().__sklearn_tags__(), learners)
 
 
-def _bootstrap_draw(
-    estimator: TargetedEstimator,
-    method: Any,
-    plan: Plan,
-    sample: Sample,
-    splits: list[Split] | None,
-    seed: int,
-) -> Array | str:
-    rows = bootstrap_rows(len(sample), sample.groups, np.random.default_rng(seed))
-    splits = splits and resampled_splits(splits, rows)
-    return estimator._redo(method, plan, sample.resampled(rows), splits, seed)
-
-
-def successful_draws(results: list[Array | str]) -> Array:
-    reasons = [result for result in results if isinstance(result, str)]
-    if reasons:
+def _warn(problem: Problem, converged: bool, has_error: bool) -> None:
+    name = problem.method._name
+    if problem.overlap.concern:
+        warnings.warn(problem.overlap.concern, PositivityWarning, stacklevel=2)
+    if not converged:
+        message = f"method={name!r} did not solve its equations, so converged_ is False."
+        warnings.warn(message, TargetingWarning, stacklevel=2)
+    if not has_error:
         message = (
-            f"{len(reasons)} of {len(results)} bootstrap draws failed. The first: {reasons[0]}"
+            f"method={name!r} has no valid analytic standard error here, so stderr_ is NaN. "
+            "Set n_bootstrap to get one."
         )
-        if len(results) - len(reasons) < max(2, len(results) / 2):
-            raise ValueError(message)
         warnings.warn(message, InferenceWarning, stacklevel=2)
-    return np.array([result for result in results if not isinstance(result, str)])

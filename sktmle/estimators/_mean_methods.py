@@ -28,6 +28,7 @@ SIMPLE = ("tmle", "aipw", "ipw", "hajek", "plugin", "unadjusted")
 JOINT = ("ctmle", "enhanced", "empirical_efficiency")  # these target the difference, not each arm
 EXTENDED = ("bht", "cao", "tan_ols", "tan_wls", "tan_rv")
 ALL = (*SIMPLE, *JOINT, "wls", "prc", *EXTENDED)
+_COMPETITOR = "The method's learner"
 
 
 def check_method(method: Any, sample: Sample, plan: Plan) -> None:
@@ -50,9 +51,9 @@ def check_method(method: Any, sample: Sample, plan: Plan) -> None:
     if name == "prc" and plan.outcome.pooled and not isinstance(plan.outcome.learner, SuperLearner):
         raise ValueError("method='prc' fits one model for each arm, so it needs pool_arms=False.")
     if name in ("enhanced", "empirical_efficiency"):
-        competitor = as_learner(method.learner, "The method's learner", SuperLearnerRegressor)
-        Regression().check(competitor, "The method's learner")
-        check_takes_weights(competitor, "The method's learner")
+        competitor = as_learner(method.learner, _COMPETITOR, SuperLearnerRegressor)
+        Regression().check(competitor, _COMPETITOR)
+        check_takes_weights(competitor, _COMPETITOR)
 
 
 def solve_means(problem: Problem, bounds: Bounds) -> Fits:
@@ -71,11 +72,10 @@ def solve_means(problem: Problem, bounds: Bounds) -> Fits:
     fits = [_one_arm(problem, arm, prediction, bounds, design) for arm, prediction in pairs]
     held_out = problem.nuisances.folds is not None
     if name in ("tmle", "aipw") and held_out and problem.overlap.share_clipped > 0.01:
-        for k, (arm, loose) in enumerate(
-            zip(problem.arms, problem.overlap.loose_weights, strict=True)
-        ):
+        loose = problem.overlap.loose_weights
+        for k, arm in enumerate(problem.arms):
             if not arm.is_complete:
-                fits[k] = _mean.allowing_for_overlap(fits[k], arm, predictions[k], loose)
+                fits[k] = _mean.allowing_for_overlap(fits[k], arm, predictions[k], loose[k])
     return fits, {}
 
 
@@ -128,16 +128,10 @@ def _design(problem: Problem) -> Array:
 
 def _against_competitor(problem: Problem, bounds: Bounds) -> Fits:
     sample, arms, method = problem.sample, problem.arms, problem.method
-    weight, usable = efficiency_weights(arms), sample.observed
-    learner = as_learner(method.learner, "learner", SuperLearnerRegressor)
-    model = Model(
-        "The method's learner",
-        learner,
-        Regression(),
-        arms[0].y,
-        usable,
-        weight=weight / weight[usable].mean(),
-    )
+    weight = efficiency_weights(arms)
+    weight /= weight[sample.observed].mean()
+    learner = as_learner(method.learner, _COMPETITOR, SuperLearnerRegressor)
+    model = Model(_COMPETITOR, learner, Regression(), arms[0].y, sample.observed, weight=weight)
     [(_, [competitor])] = problem.fitter.fit([model])
     if method._name == "empirical_efficiency":
         return [_mean.aipw(arm, competitor) for arm in arms], {}

@@ -1,7 +1,6 @@
 """What a fitted estimator can tell: intervals, tables, diagnostics and plots."""
 
 import warnings
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -13,17 +12,14 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Array
-from sktmle.estimators._base import TargetedEstimator, successful_draws
+from sktmle.estimators._base import TargetedEstimator
+from sktmle.estimators._resampling import Resampler
 from sktmle.exceptions import _each_warning_once
 from sktmle.inference._inference import pool
-from sktmle.inference._resampling import bootstrap_rows
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.inputs._vectors import check_count
-from sktmle.learners._parallel import Runner
 from sktmle.nuisance._clipping import Overlap, make_arms
-from sktmle.nuisance._folds import sample_splits
-from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._diagnostics import Diagnostics, diagnose
 from sktmle.report._displays import EffectDisplay
 from sktmle.report._summary import summary_table
@@ -31,10 +27,6 @@ from sktmle.report._summary import summary_table
 
 class CausalEstimator(TargetedEstimator):
     _index: pd.Index  # names the estimates
-
-    @abstractmethod
-    def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
-        """One outcome for each row, from the fitted outcome model of this arm."""
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> Array:
         """Confidence intervals, as an array of estimates by (lower, upper).
@@ -114,12 +106,9 @@ class CausalEstimator(TargetedEstimator):
         count = check_count(n_draws, "n_draws", 2)
         with _each_warning_once():
             truth = self._plugin_truth(sample)
-            method, plan = self._prepare(sample)
-            calls = [(self, method, plan, sample, seed) for seed in self._seeds(count)]
-            runner = Runner(self.n_jobs, self.verbose)
-            draws = successful_draws(
-                runner.map(CausalEstimator._simulate, calls, "Parametric bootstrap")
-            )
+            [problem] = self._reuse(self.nuisances_[:1], sample)
+            resampler = Resampler(self, problem.method, problem.plan, sample, problem.fitter.splits)
+            draws = resampler.run(self._seeds(count), problem.fitter.runner, parametric=True)
         scaled = self._inference._scaled
         errors = scaled(draws) - scaled(truth)
         columns = {
@@ -143,30 +132,6 @@ class CausalEstimator(TargetedEstimator):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # these would be about errors, which are not used
             return plugin._solve(problem).inference.estimate
-
-    def _simulate(self, method: Any, plan: Any, sample: Sample, seed: int) -> Array | str:
-        rng = np.random.default_rng(seed)
-        rows = bootstrap_rows(len(sample), sample.groups, rng)
-        nuisances: Nuisances = self.nuisances_[0]
-        treatment = (rng.random(len(rows)) < nuisances.propensity[rows]).astype(int)
-        y = np.full(len(rows), np.nan)
-        # Each copy of a row gets its own outcome.
-        copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        for arm in sample.arms:
-            seen = treatment == arm
-            if nuisances.observation is not None:
-                seen &= rng.random(len(rows)) < nuisances.observation[arm][rows]
-            outcomes = np.array(
-                [self._draw_outcomes(sample, arm, rng) for _ in range(copy.max() + 1)]
-            )
-            y[seen] = outcomes[copy, rows][seen]
-        drawn = replace(sample.resampled(rows), treatment=treatment, y=y)
-        try:
-            folds = self.cv if isinstance(self.cv, int) else 5
-            splits = sample_splits(drawn, folds, seed) if self.cross_fit else None
-        except ValueError as error:
-            return str(error)
-        return self._redo(method, plan, drawn, splits, seed)
 
     def _overlap(self) -> Overlap:
         return make_arms(self._rows, self.nuisances_[0], self.propensity_clip_, self._on_treated)

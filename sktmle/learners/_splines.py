@@ -79,10 +79,8 @@ class SparseSplines(PresetLearner):
             freedom = dict(zip(variances, fit.freedom, strict=True))
             variances = dict(zip(variances, fit.variances, strict=True))
             variances = {t: v for t, v in variances.items() if freedom[t] > 0.02 or not t}
-            present, residuals = (
-                sorted(variances, key=lambda t: -freedom[t]),
-                weight * fit.residuals,
-            )
+            present = sorted(variances, key=lambda term: -freedom[term])
+            residuals = weight * fit.residuals
             new = search.choose(search.propose(present, residuals, tried), design, fit, residuals)
             if not new:
                 break

@@ -12,6 +12,7 @@ from sktmle.learners._terms import Factor, Term, Terms
 
 _N_PARENTS, _N_SMOOTH, _N_STEPS, _N_STEP_COLUMNS = 24, 20, 8, 24
 _SHORTLIST_ROWS = 6000
+_SIDES = ("above", "below")
 _LEADING = 3  # columns of a block that the shortlist looks at
 _STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
 
@@ -30,28 +31,17 @@ class TermSearch:
         curved = [j for j in columns if len(terms.bases[j].amplitudes)]
         self.factors = [Factor(j, "line") for j in columns if j != treatment]
         self.factors += [Factor(j, "curves") for j in curved]
-        self.factors += [
-            self._side(j, side) for j in columns if j not in curved for side in ("above", "below")
-        ]
-        self.factors = [f for f in self.factors if smooth or f.kind in ("above", "below")]
+        self.factors += [side for j in columns if j not in curved for side in self._sides(j)]
+        self.factors = [f for f in self.factors if smooth or f.kind in _SIDES]
         self.leading = self.factors and self._side_by_side([(factor,) for factor in self.factors])
         self.orders = {j: np.argsort(self.sample.X[:, j]) for j in curved}
 
     def propose(self, present: list[Term], residuals: Array, tried: set[Term]) -> list[Term]:
         """The shortlist, from the present terms in order of importance and weighted residuals."""
         parts = [term[:k] + term[k + 1 :] for term in present for k in range(len(term))]
-        arms = [
-            (self._side(j, side),)
-            for j in self.columns
-            if j == self.treatment
-            for side in ("above", "below")
-        ]
-        parents = [
-            t
-            for t in dict.fromkeys([(), *arms, *present[:12], *parts, *present])
-            if self._order(t) < 3
-        ]
-        parents = parents[:_N_PARENTS]
+        arms = [(side,) for side in self._sides(self.treatment)]
+        ranked = dict.fromkeys([(), *arms, *present[:12], *parts, *present])
+        parents = [term for term in ranked if self._order(term) < 3][:_N_PARENTS]
         left, sizes, starts = self._side_by_side(parents)
         left = left * residuals[self.rows].astype(np.float32)[:, None]
         smooth = self._smooth_candidates(parents, left, sizes, starts)
@@ -72,9 +62,8 @@ class TermSearch:
         if not shortlist:
             return {}
         blocks = [self.terms.block(term).scaled for term in shortlist]
-        spans = np.split(
-            np.arange(sum(b.shape[1] for b in blocks)), np.cumsum([b.shape[1] for b in blocks])[:-1]
-        )
+        ends = np.cumsum([block.shape[1] for block in blocks])
+        spans = np.split(np.arange(ends[-1]), ends[:-1])
         candidates = np.hstack(blocks)
         score = candidates.T @ residuals / np.sqrt(fit.noise)
         root = np.sqrt(fit.curvature)[:, None]
@@ -100,22 +89,23 @@ class TermSearch:
                 chosen[shortlist[k]], span = variance, spans[k]
                 precision = information[np.ix_(span, span)] + np.eye(len(span)) / variance
                 transfer = np.linalg.solve(precision, information[span]).T
-                score, information = (
-                    score - transfer @ score[span],
-                    information - transfer @ information[span],
-                )
+                score = score - transfer @ score[span]
+                information = information - transfer @ information[span]
         return chosen
 
     def _cost(self, term: Term) -> float:
-        cuts = sum(f.kind in ("above", "below") and f.column in self.orders for f in term)
+        cuts = sum(f.kind in _SIDES and f.column in self.orders for f in term)
         rivals = self._order(term) * np.log(len(self.columns) + 1) + 3.5 * cuts
         return float(self.caution * (rivals + 0.5 * (len(term) > self._order(term))))
 
     def _order(self, term: Term) -> int:
         return sum(factor.column != self.treatment for factor in term)
 
-    def _side(self, column: int, side: str) -> Factor:
-        return Factor(column, side, self.terms.bases[column].centre)
+    def _sides(self, column: int | None) -> list[Factor]:
+        """The indicators of the two values of a binary column, if it is searched."""
+        if column is None or column not in self.columns:
+            return []
+        return [Factor(column, side, self.terms.bases[column].centre) for side in _SIDES]
 
     def _side_by_side(self, terms: list[Term]) -> tuple[Array, Array, Array]:
         """The terms' leading columns, their amplitudes, and where each term starts."""
@@ -136,9 +126,8 @@ class TermSearch:
         gain = np.add.reduceat(np.add.reduceat(gain, starts), right_starts, axis=1)
         gain -= np.array([self._cost(parent) / 2 for parent in parents])[:, None]
         best = np.argsort(-gain, axis=None, kind="stable")[: 8 * _N_SMOOTH]
-        return [
-            (*parents[k // len(self.factors)], self.factors[k % len(self.factors)]) for k in best
-        ]
+        rows, columns = np.unravel_index(best, gain.shape)
+        return [(*parents[i], self.factors[j]) for i, j in zip(rows, columns, strict=True)]
 
     def _step_candidates(self, parents: list[Term], left: Array, columns: list[int]) -> list[Term]:
         """The best cut of each column under each parent, as in growing a tree."""
@@ -146,24 +135,23 @@ class TermSearch:
         for j in columns:
             order = self.orders[j]
             x = self.sample.X[order, j]
-            ends = np.unique(
-                x.searchsorted(x[np.linspace(0, len(x) - 1, 200).astype(int)], "right")
-            )
-            pieces = np.r_[0, ends[:-1]]
-            sums, squares = (
-                np.add.reduceat(v, pieces).cumsum(axis=0) for v in (left[order], left[order] ** 2)
-            )
+            grid = x[np.linspace(0, len(x) - 1, 200).astype(int)]
+            ends = np.unique(x.searchsorted(grid, "right"))
+            values, starts = left[order], np.r_[0, ends[:-1]]
+            sums = np.add.reduceat(values, starts).cumsum(axis=0)
+            squares = np.add.reduceat(values**2, starts).cumsum(axis=0)
             share = squares[:-1] / np.maximum(squares[-1], 1e-30)
             balance = share * (1 - share)
-            statistic = (sums[:-1] - share * sums[-1]) ** 2 / np.maximum(
-                balance * squares[-1], 1e-30
-            )
+            variance = np.maximum(balance * squares[-1], 1e-30)
+            statistic = (sums[:-1] - share * sums[-1]) ** 2 / variance
             statistic[balance < 0.03] = 0
             for k, at in enumerate(statistic.argmax(axis=0) if len(statistic) else ()):
                 cut = (float(x[ends[at] - 1]) + float(x[ends[at]])) / 2
                 found.append((statistic[at, k] - self._cost(parents[k]), parents[k], j, cut))
         best = sorted(found, key=lambda candidate: -candidate[0])[: 4 * _N_STEPS]
-        sides = ("above", "below")
+        # With no parent, the two sides of a cut differ only by the intercept.
         return [
-            (*p, Factor(j, side, cut)) for _, p, j, cut in best for side in sides[: 1 + bool(p)]
+            (*parent, Factor(j, side, cut))
+            for _, parent, j, cut in best
+            for side in (_SIDES if parent else _SIDES[:1])
         ]

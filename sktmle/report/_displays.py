@@ -121,10 +121,8 @@ class DistributionDisplay(_Display):
             )
             ax.step(y, cdf, where="post", color=_COLOURS[name], label=label)
         # The outer 1% of a heavy tail would squeeze the rest against the axis.
-        low, high = (
-            self.data.query("cdf >= 0.01")["y"].min(),
-            self.data.query("cdf <= 0.99")["y"].max(),
-        )
+        low = self.data.query("cdf >= 0.01")["y"].min()
+        high = self.data.query("cdf <= 0.99")["y"].max()
         if high > low:
             ax.set_xlim(low - (high - low) / 20, high + (high - low) / 20)
         ax.set(xlabel="y", ylabel="P(Y ≤ y)")

@@ -1,0 +1,65 @@
+"""Estimators pickled by a release keep opening, under the dependency versions that wrote them.
+
+``python -m tests.test_stored`` writes the file of a new format. An existing one is never rewritten.
+"""
+
+import gzip
+import pickle
+from importlib.metadata import version
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import sktmle
+from sktmle.estimators._base import _FORMAT
+from sktmle.methods import CollaborativeTMLE
+from tests.helpers import DATA, ESTIMATORS, QUANTILE, on, simple_data
+
+X, T, Y = simple_data(150)
+Y = np.maximum(Y, -0.5)
+
+
+def versions():
+    packages = "numpy", "pandas", "scikit-learn", "scipy", "lightgbm"
+    return {name: version(name).split(".")[:2] for name in packages}
+
+
+def answers(fitted):
+    if not hasattr(fitted, "conf_int"):
+        return np.array([fitted.score(X, Y)])
+    found = [
+        fitted.summary(simultaneous=True),
+        fitted.score(X, T, Y),
+        fitted.diagnostics(X).balance,
+    ]
+    return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found])
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("format*.pickle.gz")), ids=lambda path: path.name)
+def test_stored_estimators_open_whole(path):
+    with gzip.open(path) as file:
+        if pickle.load(file) != versions():
+            pytest.skip("written under other versions of the dependencies")
+        for fitted, wanted in pickle.load(file):
+            np.testing.assert_allclose(answers(fitted), wanted, rtol=1e-4, atol=1e-6)
+
+
+def test_the_current_format_is_stored():
+    assert (DATA / f"format{_FORMAT}.pickle.gz").exists()
+
+
+if __name__ == "__main__":
+    options = {"cv": 2, "random_state": 0}
+    hazard = on([0, 1], LogisticRegression())
+    causal = [cls(**options) for cls in ESTIMATORS] + [
+        QUANTILE[1](0.5, hazard, quantiles=[0.2, 0.6], n_repeats=2, **options),
+        ESTIMATORS[4](
+            LogisticRegression(), LinearRegression(), method=CollaborativeTMLE(), **options
+        ),
+    ]
+    learners = [sktmle.SuperLearnerDensity(**options), sktmle.QuantileGridDensity(n_quantiles=3)]
+    fits = [e.fit(X, T, Y) for e in causal] + [learner.fit(X, Y) for learner in learners]
+    with gzip.open(DATA / f"format{_FORMAT}.pickle.gz", "xb") as file:
+        pickle.dump(versions(), file)
+        pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)
