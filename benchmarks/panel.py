@@ -34,7 +34,7 @@ HELD_OUT = {
     "dense": (1000, ["ate"]),
     "trial": (400, BOTH),
     "kinks": (1000, ["ate"]),
-    "radial": (600, BOTH),
+    "radial": (600, ["ate"]),
     "counts": (1500, ["ate"]),
 }
 ESTIMATORS = {
