@@ -18,7 +18,7 @@ BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*")
 
 
-@pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, capsys):
     namespace = {"__name__": "__main__"}

@@ -1,6 +1,7 @@
 """How one learner, the user's or ours, is copied, fitted and asked for predictions."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -127,12 +128,12 @@ def fit_learner(
 
 
 def predict_values(model: Learner, X: Table) -> Array:
-    return np.asarray(model.predict(_readable(model, X)), dtype=float).reshape(X.shape[0])
+    return np.asarray(_ask(model, "predict", X), dtype=float).reshape(X.shape[0])
 
 
 def predict_probabilities(model: Learner, X: Table, n_classes: int = 2) -> Array:
     """Rows by classes, with zeros for the classes that the training rows lacked."""
-    predicted = np.asarray(model.predict_proba(_readable(model, X)), dtype=float)
+    predicted = np.asarray(_ask(model, "predict_proba", X), dtype=float)
     probabilities = np.zeros((X.shape[0], n_classes))
     probabilities[:, np.asarray(getattr(model, "classes_", range(n_classes)), int)] = predicted
     return probabilities
@@ -149,6 +150,14 @@ def transformed(model: Learner, X: Table) -> Table:
     for _, step in model.steps[:-1]:
         X = X if step in (None, "passthrough") else step.transform(X)
     return transformed(model[-1], X)
+
+
+def _ask(model: Learner, method: str, X: Table) -> Any:
+    with warnings.catch_warnings():
+        # LightGBM 4.6 names an array's columns itself, and then misses those names.
+        if library_of(last_step(model)) == "lightgbm":
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+        return getattr(model, method)(_readable(model, X))
 
 
 def _takes_groups(learner: Learner) -> bool:
@@ -177,7 +186,8 @@ def _readable(learner: Learner, X: Table) -> Table:
         return X
     parts = [learner, *parameters(learner).values()]
     selects = any(isinstance(part, Pipeline) and len(part) > 1 for part in parts)
-    if selects or not any(map(library_of, parts)):
+    is_ours = type(learner).__module__.startswith("sktmle.")  # ours rename for their own learners
+    if is_ours or selects or not any(map(library_of, parts)):
         return X
     return with_names(X, [f"x{j}" for j in range(len(names))])
 

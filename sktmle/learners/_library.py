@@ -179,8 +179,6 @@ def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]])
 def _fit_member(learner: Learner, job: Job, X: Table, fold: int) -> _Fit:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        # LightGBM names an array's columns itself, and then misses those names.
-        warnings.filterwarnings("ignore", "X does not have valid feature names.* LGBM")
         try:
             fit = _fit_and_predict(learner, replace(job, X=X), *job.splits[fold])
         except Exception as error:
