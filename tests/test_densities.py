@@ -35,7 +35,9 @@ OUTCOMES = {
 DENSITIES = {
     "hazard": BinnedHazardDensity(),
     "hazard, equal width": BinnedHazardDensity(LGBMClassifier(n_estimators=5, n_jobs=1), slope=0),
-    "hazard, xgboost": BinnedHazardDensity(XGBClassifier(n_estimators=3, n_jobs=1), max_rows=900),
+    "hazard, xgboost": BinnedHazardDensity(
+        XGBClassifier(n_estimators=15, max_depth=2, n_jobs=1), max_rows=900, random_state=0
+    ),
     "normal": LocationScaleDensity(residuals="normal"),
     "asinh": LocationScaleDensity(outcome_transform="asinh", scale_regressor=LinearRegression()),
     "scores": LocationScaleDensity(outcome_transform="normal_scores"),

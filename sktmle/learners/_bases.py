@@ -64,6 +64,13 @@ class ColumnBasis:
     def curves(self, x: Array) -> Array:
         return np.asarray(self._waves(x) @ self.rotation)
 
+    def is_heavy_tailed(self, x: Array) -> bool:
+        return len(self.amplitudes) > 0 and bool(np.mean(self.line(x) ** 4) > 4.5)
+
+    def tamed(self, x: Array) -> Array:
+        """The column made symmetric, with its tails drawn in."""
+        return np.asarray(np.arcsinh(self._warp(self.line(x))))
+
     def _warp(self, z: Array) -> Array:
         return np.log(np.maximum(1 + self.skew * z, 1e-3)) / self.skew if self.skew else z
 

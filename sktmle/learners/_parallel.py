@@ -51,8 +51,18 @@ def _on_dask(client: Any, function: Callable[..., Any], calls: Sequence[tuple]) 
     They go as tasks, which the scheduler can rerun. joblib would scatter them, and scattered data
     dies with its worker.
     """
+    from distributed import WorkerPlugin
     from distributed.protocol.pickle import dumps, loads
 
+    class ImportFirst(WorkerPlugin):
+        """A worker's threads can deadlock if two of them import the package at once."""
+
+        idempotent = True
+
+        def setup(self, worker: Any) -> None:
+            __import__("sktmle")
+
+    client.register_plugin(ImportFirst(), name="import-sktmle")
     arguments = [a for call in calls for a in call if not isinstance(a, int | str | None)]
     counts = Counter(map(id, arguments))
     with warnings.catch_warnings():

@@ -27,10 +27,10 @@ def _means(binary: bool, preset: str, pooled: bool) -> dict[str, Learner]:
     if pooled:
         members["linear_by_arm"] = ByArm(SparseSplines(binary, rounds=0))
     if preset != "fast":
-        members["steps"] = splines(smooth=False, caution=0.7)
+        members["steps"] = splines(smooth=False, tame=False, caution=0.7)
         members["boosting"] = Boosting(binary)
         if pooled:
-            members["splines_by_arm"] = ByArm(SparseSplines(binary, caution=0.7))
+            members["splines_by_arm"] = ByArm(SparseSplines(binary, tame=False, caution=0.7))
     if preset == "thorough":
         members["bold_splines"] = splines(rounds=10, caution=0.5)
         members["stumps"] = Boosting(binary, leaves=2, max_trees=1000)
@@ -49,7 +49,7 @@ def _densities(preset: str, pooled: bool) -> dict[str, Learner]:
     if pooled:
         members["linear"] = DensityByArm(LocationScaleDensity(line))
         members["scores_by_arm"] = DensityByArm(
-            on_scores(SparseSplines(rounds=2 * (preset != "fast")))
+            on_scores(SparseSplines(rounds=2 * (preset != "fast"), tame=False))
         )
     if preset != "fast":
         members["splines"] = LocationScaleDensity(splines(), scale_regressor=splines(rounds=1))
@@ -59,7 +59,7 @@ def _densities(preset: str, pooled: bool) -> dict[str, Learner]:
         members["bold_splines"] = on_scores(
             splines(rounds=10, caution=0.5), scale_regressor=splines()
         )
-        members["steps"] = on_scores(splines(smooth=False, caution=0.7))
+        members["steps"] = on_scores(splines(smooth=False, tame=False, caution=0.7))
         members["fine_hazard"] = BinnedHazardDensity(
             Boosting(True, learning_rate=0.06, max_trees=800), n_bins=20, slope=5, max_rows=100_000
         )

@@ -20,8 +20,8 @@ _MAX_ADDED_WIDTH = 250
 class SparseSplines(PresetLearner):
     """``rounds=0`` gives ridge regression, with its penalty set by marginal likelihood.
 
-    ``caution`` scales the evidence that a new term needs. ``pooled`` says that the last column
-    is the treatment.
+    ``caution`` scales the evidence that a new term needs. ``tame`` takes heavy-tailed columns on a
+    log-like scale. ``pooled`` says that the last column is the treatment.
     """
 
     def __init__(
@@ -31,12 +31,14 @@ class SparseSplines(PresetLearner):
         rounds: int = 6,
         caution: float = 1.0,
         smooth: bool = True,
+        tame: bool = True,
         pooled: bool = False,
     ) -> None:
         self.binary = binary
         self.rounds = rounds
         self.caution = caution
         self.smooth = smooth
+        self.tame = tame
         self.pooled = pooled
 
     def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
@@ -48,6 +50,13 @@ class SparseSplines(PresetLearner):
         ranked = [int(j) for j in np.argsort(-strength, kind="stable") if spread[j] < np.inf]
         searched = ranked[:_MAX_SEARCHED_COLUMNS] if self.rounds else []
         self._bases = {j: ColumnBasis.fit(X[:, j], j in searched) for j in ranked[:_MAX_LINES]}
+        self._tamers = {
+            j: basis
+            for j, basis in self._bases.items()
+            if self.tame and basis.is_heavy_tailed(X[:, j])
+        }
+        X = self._tamed(X)
+        self._bases |= {j: ColumnBasis.fit(X[:, j], curved=True) for j in self._tamers}
         terms = Terms(self._bases, X)
         search = (
             TermSearch(terms, searched, treatment, self.caution, self.smooth) if searched else None
@@ -91,8 +100,14 @@ class SparseSplines(PresetLearner):
         self._bend_limits, self._limits = _widened(fitted - plane), _widened(fitted)
         return fit.residuals if self.binary else leave_one_out(fit, design, weight)
 
+    def _tamed(self, X: Array) -> Array:
+        X = np.array(X, dtype=np.result_type(X, np.float32), order="F") if self._tamers else X
+        for j, basis in self._tamers.items():
+            X[:, j] = basis.tamed(X[:, j])
+        return X
+
     def _score(self, X: Array) -> Array:
-        terms = Terms(self._bases, X)
+        terms = Terms(self._bases, self._tamed(X))
         plane = terms.total(self._plane)
         if not self.rounds:
             return plane
