@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 class Study:
     """One benchmark command: its options, its cache, and its page in docs/results."""
 
-    def __init__(self, name, description):
+    def __init__(self, name, description, simulated=True):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--reps", type=int, help="replications, in place of the study's own")
         parser.add_argument("--jobs", type=int, default=-1)
@@ -32,8 +32,8 @@ class Study:
         self.name, self.options, self.parts = name, parser.parse_args(), []
         self.add(
             f"# {description.splitlines()[0].rstrip('.')}\n\n"
-            f"Written by `python -m benchmarks.{name} --write`. "
-            "Monte Carlo standard errors are in brackets."
+            f"Written by `python -m benchmarks.{name} --write`."
+            + " Monte Carlo standard errors are in brackets." * simulated
         )
 
     def run(self, function, cells, reps):

@@ -22,7 +22,7 @@ TUNING = {
     "levy_case1": (1000, ["ate", "vte"]),
     "levy_case2": (1000, ["ate", "vte"]),
     "levy_case3": (1000, ["ate", "vte"]),
-    "steps": (1000, BOTH),
+    "steps": (1000, ["ate"]),
     "mixed_types": (1000, ["ate"]),
     "predictable": (1000, ["ate"]),
     "poor_overlap": (1000, ["ate"]),
@@ -118,7 +118,7 @@ def run_peers(study, panel):
     return [
         study.run(peer, [{"design": design, "target": target, "package": package}], reps)
         for design, (_, targets) in panel.items()
-        for reps in [50 if design == "spend" else 200]
+        for reps in [25 if design == "spend" else 200]
         for target in targets
         for package in supported
         if target in supported[package]
@@ -141,7 +141,7 @@ def comparison(rows):
 def main():
     study = Study("panel", __doc__)
     study.add(
-        "200 replications (50 for DoubleML on the spend design, where it is slow). `ratio` is "
+        "200 replications (25 for DoubleML on the spend design, where it is slow). `ratio` is "
         "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "

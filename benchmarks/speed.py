@@ -139,7 +139,7 @@ def import_ratio():
 
 
 def main():
-    study, rows = Study("speed", __doc__), []
+    study, rows = Study("speed", __doc__, simulated=False), []
 
     def report(work, target, found, base, memory=True, inverse=False):
         cpu, wall = ((found[k] / base[k]) ** (-1 if inverse else 1) for k in ("cpu", "wall"))
