@@ -4,6 +4,7 @@ import argparse
 import json
 import re
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 HERE = Path(__file__).parent
@@ -33,7 +34,8 @@ class Study:
         self.add(
             f"# {description.splitlines()[0].rstrip('.')}\n\n"
             f"Written by `python -m benchmarks.{name} --write`."
-            + " Monte Carlo standard errors are in brackets." * simulated
+            + " Monte Carlo standard errors are in brackets."
+            * simulated
         )
 
     def run(self, function, cells, reps):
@@ -75,8 +77,13 @@ class Study:
         return folder / f"{self.name}{suffix}"
 
 
+@cache
+def _threads():
+    return ThreadpoolController()
+
+
 def _quietly(function, seed, cell):
-    with warnings.catch_warnings(), threadpool_limits(1):
+    with warnings.catch_warnings(), _threads().limit(limits=1):
         warnings.simplefilter("ignore")
         return json.loads(json.dumps(list(function(seed, **cell)), default=float))
 

@@ -113,12 +113,21 @@ def peer(seed, design, target, package):
     yield {"estimand": target, "estimate": estimate, "lower": lower, "upper": upper, "truth": true}
 
 
+def replications(design, package="sktmle"):
+    if design == "spend" and package == "doubleml":
+        return 25
+    return 200 if design.startswith(("kang_schafer", "spend", "levy")) else 100
+
+
 def run_peers(study, panel):
     supported = {"doubleml": ("ate", "mean", "median", "quantiles"), "cleverly": ("ate",)}
     return [
-        study.run(peer, [{"design": design, "target": target, "package": package}], reps)
+        study.run(
+            peer,
+            [{"design": design, "target": target, "package": package}],
+            replications(design, package),
+        )
         for design, (_, targets) in panel.items()
-        for reps in [25 if design == "spend" else 200]
         for target in targets
         for package in supported
         if target in supported[package]
@@ -141,7 +150,8 @@ def comparison(rows):
 def main():
     study = Study("panel", __doc__)
     study.add(
-        "200 replications (25 for DoubleML on the spend design, where it is slow). `ratio` is "
+        "200 replications of the Kang-Schafer, spend and Levy designs (25 for DoubleML on spend, "
+        "where it is slow) and 100 of the rest; `--reps 200` runs them all alike. `ratio` is "
         "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
@@ -149,7 +159,7 @@ def main():
         "`benchmarks/designs.py` and `sktmle.datasets`."
     )
     for title, panel in {"Designs used in tuning": TUNING, "Held-out designs": HELD_OUT}.items():
-        mine = study.run(ours, [{"design": design} for design in panel], 200)
+        mine = pd.concat([study.run(ours, [{"design": d}], replications(d)) for d in panel])
         study.add(
             f"## {title}",
             comparison(pd.concat([mine.assign(package="sktmle"), *run_peers(study, panel)])),

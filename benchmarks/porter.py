@@ -52,6 +52,13 @@ def estimates(seed, modification, c, stacked=False):
             yield record(estimator, 210.0, models=models, bound=bound, method=method)
 
 
+def least_squares(seed):
+    data = make_kang_schafer(1000, modification=1, random_state=seed)
+    design, seen = np.column_stack([np.ones(1000), data.X]), data.T == 1
+    coefficients = np.linalg.lstsq(design[seen], data.Y[seen], rcond=None)[0]
+    yield {"estimate": design.mean(axis=0) @ coefficients}
+
+
 def main():
     study = Study("porter", __doc__)
     designs = PAPER[["modification", "c"]].drop_duplicates().to_dict("records")
@@ -85,6 +92,13 @@ def main():
         table["unsolved"] = ours["unsolved"].astype(int).astype(str).replace("0", "")
         constant = [key for key in KEYS[:2] if table.index.get_level_values(key).nunique() == 1]
         study.add(f"## Table {number}: modification {paper.index[0][0]}", table.droplevel(constant))
+    rows = study.run(least_squares, [{}], 5000)
+    batches = rows.groupby(rows["seed"] // 250)["estimate"].var(ddof=0)
+    study.add(
+        "## How far chance goes in modification 1\n\nThe variance of the misspecified plug-in, "
+        f"over {len(batches)} batches of 250 samples, has a median of {batches.median():.0f} and "
+        f"runs from {batches.min():.0f} to {batches.max():,.0f}."
+    )
     study.finish()
 
 

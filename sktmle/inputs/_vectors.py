@@ -59,15 +59,15 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weight
 
 
-def as_groups(groups: Any, n_rows: int) -> Array | None:
+def as_groups(groups: Any, n_rows: int, name: str = "groups") -> Array | None:
     """Clusters numbered in order of appearance, so that their labels cannot matter."""
     if groups is None:
         return None
-    codes, labels = pd.factorize(as_vector(groups, "groups", n_rows))
+    codes, labels = pd.factorize(as_vector(groups, name, n_rows))
     if n_bad := (codes < 0).sum():
-        raise ValueError(f"groups is missing in {n_bad} rows. Give every row a cluster.")
+        raise ValueError(f"{name} is missing in {n_bad} rows. Give every row a label.")
     if len(labels) < 2:
-        raise ValueError("groups has a single cluster. A variance needs at least 2.")
+        raise ValueError(f"{name} puts every row in a single cluster. At least 2 are needed.")
     return np.asarray(codes)
 
 

@@ -87,7 +87,7 @@ class Nuisances:
             if observation is None
             else [_probabilities(p, "observation", n) for p in observation]
         )
-        self.folds = as_groups(folds, n)
+        self.folds = as_groups(folds, n, "folds")
         self._origin: Origin | None = None
 
     def __repr__(self) -> str:
