@@ -6,7 +6,10 @@ exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,BaseException"}
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "BaseEstimator,BaseException,ClassifierMixin,RegressorMixin",
+}
 autodoc_default_options["exclude-members"] = (
     "set_fit_request,set_score_request,set_predict_request,get_metadata_routing"
 )
