@@ -24,9 +24,10 @@ def solve_collaborative(problem: Problem, bounds: Bounds) -> tuple[list[ArmFit],
     design, names = _candidate_columns(problem)
     means = np.array(initial_means(problem))
     order = None
-    if method.search == "preordered":
+    if method.order is not None:
+        order = _positions(method.order, names)
+    elif method.search == "preordered":
         order = order_by_confounding(problem.arms, means, design)
-        order = order if method.order is None else _positions(method.order, names)
     start = bounds.to_unit(means) if linear else bounds.logit(means)
     arms = [bounds.unit_arm(arm) for arm in problem.arms]
     search = Search(arms, start, design, problem.overlap.floor, order, linear)

@@ -22,7 +22,6 @@ class Inference:
     correlation: Array
     freedom: float = np.inf  # Student's, with clusters
     log_scale: bool = False
-    null: float = 0.0  # the value that p-values test
     limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     intervals: dict[int, Array] = field(default_factory=dict)  # critical values by 2
     p_values: dict[int, float] = field(default_factory=dict)  # of tests with their own statistic
@@ -48,15 +47,15 @@ class Inference:
             ends[k] = table[row]
         for k, p_value in self.p_values.items():
             if not (p_value < 2 * ndtr(-critical) or np.isnan(ends[k, 0])):
-                ends[k, 0] = self.null  # a value that its own test accepts stays in the interval
+                ends[k, 0] = 0  # a zero that its own test accepts stays in the interval
         return np.asarray(np.clip(ends.T, *self.limits).T)
 
     def p_value(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            distance = np.log(self.estimate) if self.log_scale else self.estimate - self.null
+            distance = self._scaled(self.estimate)
             statistic = np.where(distance == 0, 0 * self.stderr, np.abs(distance) / self.stderr)
         for k, table in self.intervals.items():
-            holds = (table[:, 0] <= self.null) & (self.null <= table[:, 1])
+            holds = (table[:, 0] <= 0) & (table[:, 1] >= 0)
             statistic[k] = CRITICAL_VALUES[holds.argmax() if holds.any() else -1]
         tail = stdtr(self.freedom, -statistic) if np.isfinite(self.freedom) else ndtr(-statistic)
         return np.array([self.p_values.get(k, 2 * p) for k, p in enumerate(tail)])

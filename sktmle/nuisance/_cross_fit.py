@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Learner, Table
+from sktmle.density._base import resolve_point_masses
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_table
 from sktmle.learners._added_columns import keeping_last_columns
@@ -115,7 +116,7 @@ class Fitter:
         library = Library({type(last_step(learner)).__name__: learner})
         if isinstance(learner, SuperLearner):
             if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
-                kind = replace(kind, masses=np.unique(np.asarray(masses, dtype=float)))
+                kind = replace(kind, masses=resolve_point_masses(masses, model.y))
             if self.splits is not None and not learner.nested:
                 library = learner._library(model.pooled and learner.preprocessor is None)
         if count := model.n_added + model.pooled:

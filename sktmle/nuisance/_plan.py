@@ -115,8 +115,9 @@ class Plan:
             seen = (~sample.missing).astype(int)
             first.append(Model("missingness_learner", self.missingness, kind, seen, everyone, True))
         second = plan.models(sample)
-        for model in first + second:
-            fitter.check(model)
+        if plan.sees_propensity:  # these wait for the propensity, so refuse a bad learner now
+            for model in second:
+                fitter.check(model)
         fits = fitter.fit(first if plan.sees_propensity else first + second)
         propensity_model, [probabilities] = fits[0]
         if plan.sees_propensity:

@@ -1,5 +1,6 @@
 """The arm: the one idea from which every target is built."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -86,6 +87,11 @@ class Arm:
         trust = prior_rows / (prior_rows + 1 / np.sum((terms**2 / observed) ** 2))
         factor = np.sqrt(1 + trust * min(expected / observed - 1, 10))
         return np.asarray(len(terms) * (factor - 1) * (terms - terms.mean()))
+
+
+def contrast_covariates(arms: Sequence[Arm]) -> Array:
+    """Arms by rows: the clever covariate of treated minus control, or of a single arm."""
+    return np.array([-arms[0].inverse_weight, arms[-1].inverse_weight])[-len(arms) :]
 
 
 @dataclass(frozen=True)

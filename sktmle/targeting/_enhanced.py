@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sktmle._typing import Array
-from sktmle.targeting._arm import Arm, ArmFit
+from sktmle.targeting._arm import Arm, ArmFit, contrast_covariates
 from sktmle.targeting._logistic import fit_logistic, fit_shift
 from sktmle.targeting._mean import Bounds, substitution
 
@@ -40,7 +40,7 @@ def fluctuate_jointly(
     arms: Sequence[Arm], logits: Array, rows: Array | bool = True, linear: bool = False
 ) -> Array:
     """One ε for all arms, along H = T / g - (1 - T) / (1 - g), fitted on these rows."""
-    covariates = np.array([-arms[0].inverse_weight, arms[-1].inverse_weight])[-len(arms) :]
+    covariates = contrast_covariates(arms)
     seen = np.array([arm.seen for arm in arms])
     y, offset, covariate = (
         (seen * values).sum(axis=0) for values in ([a.y for a in arms], logits, covariates)

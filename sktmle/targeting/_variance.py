@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from sktmle._typing import Array
-from sktmle.targeting._arm import Arm
+from sktmle.targeting._arm import Arm, contrast_covariates
 from sktmle.targeting._logistic import fit_logistic
 
 
@@ -77,7 +77,7 @@ def one_step_tmle(
     A ``step_size`` walks it in the paper's fixed steps. Otherwise linearly implicit steps follow
     it, each as long as leaves the clever covariates about unchanged.
     """
-    inverse = np.array([-arms[0].inverse_weight, arms[1].inverse_weight])
+    inverse = contrast_covariates(arms)
     curvature = np.array([arm.leverage * arm.inverse_weight for arm in arms])
     fit, duration = EffectFit(arms, expit(logits)), 1.0
     for n_iter in range(max_iter):
@@ -105,7 +105,7 @@ def one_step_tmle(
 
 def iterative_tmle(arms: Sequence[Arm], logits: Array, max_iter: int) -> tuple[EffectFit, int]:
     """Fit two ε by maximum likelihood, update the clever covariates, and repeat."""
-    inverse = np.array([-arms[0].inverse_weight, arms[1].inverse_weight])
+    inverse = contrast_covariates(arms)
     seen = np.array([arm.seen for arm in arms])
     y, weight = (seen * [arm.y for arm in arms]).sum(axis=0), arms[0].weight * seen.any(axis=0)
     fit = EffectFit(arms, expit(logits))
