@@ -110,6 +110,23 @@ def counts(rng, n):
     return X, odds, 1.0 * rng.poisson(rate), 1.0 * rng.poisson(1.3 * rate)
 
 
+def rules(rng, n):
+    """Business rules: a slanted threshold, a cap, and two flags that matter only if they differ."""
+    X = np.c_[rng.normal(size=(n, 8)), rng.random((n, 4)) < 0.5]
+    eligible, cap = X[:, 0] + X[:, 1] > 0.5, np.minimum(X[:, 2], X[:, 3])
+    differ = X[:, 8] != X[:, 9]
+    y = 1.5 * eligible + cap + differ + 0.5 * np.abs(X[:, 4]) + rng.normal(size=n)
+    return X, 0.8 * eligible + 0.4 * cap + 0.6 * differ - 0.4, y, y + 0.5 + eligible
+
+
+def ratios(rng, n):
+    """Skewed amounts that act through their ratios, with noise that grows with the mean."""
+    X = np.exp(0.6 * rng.normal(size=(n, 7)) + 0.4 * rng.normal(size=(n, 1)))
+    share, burden = X[:, 0] / (X[:, 0] + X[:, 1]), np.log(X[:, 2] / X[:, 3])
+    y = (1 + 3 * share) * np.sqrt(X[:, 4]) * rng.gamma(10, 1 / 10, n) + np.maximum(burden, 0)
+    return X, 2.5 * (share - 0.5) + 0.5 * burden, y, 1.1 * y + 0.3
+
+
 def draw(design, n, seed):
     rng = np.random.default_rng(seed)
     X, odds, control, treated = design(rng, n)

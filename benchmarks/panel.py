@@ -13,6 +13,7 @@ from sktmle import datasets
 DECILES = np.arange(1, 10) / 10
 LEVELS = np.union1d(DECILES, [0.25, 0.75])
 BOTH = ["ate", "median"]
+REPLICATIONS = 200
 
 # Design: its size and targets. The held-out third played no part in choosing the defaults.
 TUNING = {
@@ -28,14 +29,16 @@ TUNING = {
     "poor_overlap": (1000, ["ate"]),
     "rare_outcome": (2000, ["ate"]),
     "small": (200, BOTH),
+    "kinks": (1000, ["ate"]),
 }
 HELD_OUT = {
     "gruber_3b": (500, ["ate"]),
     "dense": (1000, ["ate"]),
     "trial": (400, BOTH),
-    "kinks": (1000, ["ate"]),
     "radial": (600, ["ate"]),
     "counts": (1500, ["ate"]),
+    "rules": (1000, ["ate"]),
+    "ratios": (800, ["ate"]),
 }
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
@@ -113,20 +116,10 @@ def peer(seed, design, target, package):
     yield {"estimand": target, "estimate": estimate, "lower": lower, "upper": upper, "truth": true}
 
 
-def replications(design, package="sktmle"):
-    if design == "spend" and package == "doubleml":
-        return 25
-    return 200 if design.startswith(("kang_schafer", "spend", "levy")) else 100
-
-
 def run_peers(study, panel):
     supported = {"doubleml": ("ate", "mean", "median", "quantiles"), "cleverly": ("ate",)}
     return [
-        study.run(
-            peer,
-            [{"design": design, "target": target, "package": package}],
-            replications(design, package),
-        )
+        study.run(peer, [{"design": design, "target": target, "package": package}], REPLICATIONS)
         for design, (_, targets) in panel.items()
         for target in targets
         for package in supported
@@ -150,8 +143,7 @@ def comparison(rows):
 def main():
     study = Study("panel", __doc__)
     study.add(
-        "200 replications of the Kang-Schafer, spend and Levy designs (25 for DoubleML on spend, "
-        "where it is slow) and 100 of the rest; `--reps 200` runs them all alike. `ratio` is "
+        f"{study.options.reps or REPLICATIONS} replications of each design. `ratio` is "
         "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
@@ -159,7 +151,7 @@ def main():
         "`benchmarks/designs.py` and `sktmle.datasets`."
     )
     for title, panel in {"Designs used in tuning": TUNING, "Held-out designs": HELD_OUT}.items():
-        mine = pd.concat([study.run(ours, [{"design": d}], replications(d)) for d in panel])
+        mine = study.run(ours, [{"design": design} for design in panel], REPLICATIONS)
         study.add(
             f"## {title}",
             comparison(pd.concat([mine.assign(package="sktmle"), *run_peers(study, panel)])),
