@@ -10,7 +10,7 @@ from sktmle.learners._bases import ColumnBasis
 
 class Factor(NamedTuple):
     column: int
-    kind: str  # "line", "curves", "above" or "below"
+    kind: str  # "line", "curves", "above", "below", or "sign" (1 above and -1 below)
     cut: float = 0.0
 
 
@@ -62,4 +62,6 @@ class Terms:
             return Block(self._curves[factor.column], basis.amplitudes)
         if factor.kind == "line":
             return Block(basis.line(x)[:, None], np.ones(1))
+        if factor.kind == "sign":
+            return Block(np.where(x > factor.cut, 1.0, -1.0)[:, None], np.ones(1))
         return Block(1.0 * ((x > factor.cut) == (factor.kind == "above"))[:, None], np.ones(1))
