@@ -20,9 +20,11 @@ class ColumnBasis:
     skew: float = 0.0
     span: tuple[float, float] = (0.0, 1.0)
     rotation: Array | None = None
-    amplitudes: Array = field(
-        default_factory=lambda: np.empty(0)
-    )  # how large each curve is expected to be
+    amplitudes: Array = field(default_factory=lambda: np.empty(0))  # the curves' expected sizes
+
+    @property
+    def is_curved(self) -> bool:
+        return len(self.amplitudes) > 0
 
     @classmethod
     def fit(cls, x: Array, curved: bool) -> "ColumnBasis":
@@ -65,7 +67,7 @@ class ColumnBasis:
         return np.asarray(self._waves(x) @ self.rotation)
 
     def is_heavy_tailed(self, x: Array) -> bool:
-        return len(self.amplitudes) > 0 and bool(np.mean(self.line(x) ** 4) > 4.5)
+        return self.is_curved and bool(np.mean(self.line(x) ** 4) > 4.5)
 
     def tamed(self, x: Array) -> Array:
         """The column made symmetric, with its tails drawn in."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from sktmle._typing import Array
 from sktmle.learners._bases import ColumnBasis
+from sktmle.learners._cuts import better_places, moved
 from sktmle.learners._evidence import fit_block_ridge, leave_one_out
 from sktmle.learners._preset_base import PresetLearner
 from sktmle.learners._term_search import TermSearch
@@ -65,6 +66,7 @@ class SparseSplines(PresetLearner):
         lines: list[Term] = [(), *((Factor(j, "line"),) for j in self._bases if self.smooth)]
         variances, tried = dict.fromkeys(lines, 0.1), set(lines)
         coefficients: dict[Term, Array] = {}
+        settled = False  # the last round only moved cuts
         for round_ in range(self.rounds + 1):
             blocks = [terms.block(term).scaled for term in variances]
             design, widths = np.hstack(blocks), [block.shape[1] for block in blocks]
@@ -91,10 +93,12 @@ class SparseSplines(PresetLearner):
             present = sorted(variances, key=lambda term: -freedom[term])
             residuals = weight * fit.residuals
             new = search.choose(search.propose(present, residuals, tried), design, fit, residuals)
-            if not new:
+            places = better_places(terms, {t: coefficients[t] for t in present}, fit, residuals)
+            if not new and (settled or not places):
                 break
-            tried = set(variances) | set(new)
-            variances |= new
+            variances = {moved(t, places): v for t, v in (variances | new).items()}
+            coefficients = {moved(t, places): c for t, c in coefficients.items()}
+            tried, settled = set(variances), not new
         self._terms = {t: c for t, c in coefficients.items() if np.abs(c).max() > 1e-7}
         fitted = design @ fit.coefficients
         self._bend_limits, self._limits = _widened(fitted - plane), _widened(fitted)

@@ -5,18 +5,30 @@ matter together though neither does alone. Score statistics against the residual
 make a shortlist. A term then enters if its Bayes factor beats the log of the number of its rivals.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sktmle._typing import Array
+from sktmle.learners._cuts import Cut, best_cuts, cuts_of
 from sktmle.learners._evidence import BlockRidge
 from sktmle.learners._terms import Factor, Term, Terms
 
-_N_PARENTS, _N_SMOOTH, _N_STEPS, _N_STEP_COLUMNS = 24, 20, 8, 24
-_N_PAIRS = 3
+_N_PARENTS, _N_STEP_COLUMNS = 24, 24
+_N_SMOOTH, _N_STEPS, _N_REUSED, _N_PAIRS = 20, 16, 6, 3  # places on the shortlist
 _SHORTLIST_ROWS = 6000
 _SIDES = ("above", "below")
 _LEADING = 3  # columns of a block that the shortlist looks at
 _STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
+
+
+class _Leading(NamedTuple):
+    """Some terms' leading columns side by side, their amplitudes, and where each term starts."""
+
+    terms: list[Term]
+    columns: Array
+    sizes: Array
+    starts: Array
 
 
 class TermSearch:
@@ -30,31 +42,33 @@ class TermSearch:
         # The shortlist is made on an even sample of the rows, and judged on all of them.
         self.rows = slice(None, None, 1 + len(terms.X) // _SHORTLIST_ROWS)
         self.sample = terms if self.rows.step == 1 else Terms(terms.bases, terms.X[self.rows])
-        curved = [j for j in columns if len(terms.bases[j].amplitudes)]
-        self.factors = [Factor(j, "line") for j in columns if j != treatment]
-        self.factors += [Factor(j, "curves") for j in curved]
-        self.factors += [side for j in columns if j not in curved for side in self._sides(j)]
-        self.factors = [f for f in self.factors if smooth or f.kind in _SIDES]
-        self.leading = self.factors and self._side_by_side([(factor,) for factor in self.factors])
-        self.orders = {j: np.argsort(self.sample.X[:, j]) for j in curved}
-        self.paired = [j for j in columns if j != treatment]
-        self.lines = self.paired and self._side_by_side([(Factor(j, "line"),) for j in self.paired])
+        self.curved = {j for j in columns if terms.bases[j].is_curved}
+        lines = [Factor(j, "line") for j in columns if j != treatment]
+        curves = [Factor(j, "curves") for j in columns if j in self.curved]
+        flags = [side for j in columns if j not in self.curved for side in self._sides(j)]
+        self.lines = self._leading([(factor,) for factor in lines])
+        self.factors = self._leading([(f,) for f in (lines + curves + flags if smooth else flags)])
+        self.known: set[Cut] = set()  # the cuts in use, which cost little to use again
 
     def propose(self, present: list[Term], residuals: Array, tried: set[Term]) -> list[Term]:
         """The shortlist, from the present terms in order of importance and weighted residuals."""
+        self.known = {cut for term in present for cut in cuts_of(term) if cut.column in self.curved}
         parts = [term[:k] + term[k + 1 :] for term in present for k in range(len(term))]
         arms = [(side,) for side in self._sides(self.treatment)]
         ranked = dict.fromkeys([(), *arms, *present[:12], *parts, *present])
-        parents = [term for term in ranked if self._order(term) < 3][:_N_PARENTS]
-        left, sizes, starts = self._side_by_side(parents)
-        left = left * residuals[self.rows].astype(np.float32)[:, None]
-        smooth = self._smooth_candidates(parents, left, sizes, starts)
+        parents = self._leading([term for term in ranked if self._order(term) < 3][:_N_PARENTS])
+        residuals = residuals[self.rows].astype(np.float32)[:, None]
+        scores = parents._replace(columns=parents.columns * residuals)
+        sides = [(Factor(j, side, place),) for j, place in sorted(self.known) for side in _SIDES]
         used = [f.column for term in present for f in term]
-        columns = [j for j in dict.fromkeys(used + self.columns) if j in self.orders]
-        steps = self._step_candidates(parents, left[:, starts], columns[:_N_STEP_COLUMNS])
-        pairs = self._pair_candidates(left[:, 0])
+        columns = [j for j in dict.fromkeys(used + self.columns) if j in self.curved]
         shortlist: list[Term] = []
-        for candidates, count in ((smooth, _N_SMOOTH), (steps, 2 * _N_STEPS), (pairs, len(pairs))):
+        for candidates, count in (
+            (self._products(scores, self.factors), _N_SMOOTH),
+            (self._products(scores, self._leading(sides)), _N_REUSED),
+            (self._steps(scores, columns[:_N_STEP_COLUMNS]), _N_STEPS),
+            (self._pairs(residuals), 2 * _N_PAIRS),
+        ):
             terms = dict.fromkeys(tuple(sorted(term)) for term in candidates)
             fresh = [t for t in terms if t not in tried and len({f.column for f in t}) == len(t)]
             shortlist += fresh[:count]
@@ -99,8 +113,8 @@ class TermSearch:
         return chosen
 
     def _cost(self, term: Term) -> float:
-        cuts = sum(f.kind in (*_SIDES, "sign") and f.column in self.orders for f in term)
-        rivals = self._order(term) * np.log(len(self.columns) + 1) + 3.5 * cuts
+        cuts = sum(1 if c in self.known else 3.5 for c in cuts_of(term) if c.column in self.curved)
+        rivals = self._order(term) * np.log(len(self.columns) + 1) + cuts
         return float(self.caution * (rivals + 0.5 * (len(term) > self._order(term))))
 
     def _order(self, term: Term) -> int:
@@ -112,81 +126,69 @@ class TermSearch:
             return []
         return [Factor(column, side, self.terms.bases[column].centre) for side in _SIDES]
 
-    def _side_by_side(self, terms: list[Term]) -> tuple[Array, Array, Array]:
-        """The terms' leading columns, their amplitudes, and where each term starts."""
-        blocks = [self.sample.block(term) for term in terms]
+    def _leading(self, terms: list[Term]) -> _Leading:
+        blocks = [self.sample.block(term) for term in terms or [()]]
         sizes = [block.amplitudes[:_LEADING] for block in blocks]
         columns = np.hstack([block.columns[:, :_LEADING] for block in blocks], dtype=np.float32)
-        return columns, np.concatenate(sizes), np.cumsum([0] + [len(s) for s in sizes[:-1]])
+        starts = np.cumsum([0] + [len(size) for size in sizes[:-1]])
+        return _Leading(terms, columns, np.concatenate(sizes), starts)
 
-    def _smooth_candidates(
-        self, parents: list[Term], left: Array, sizes: Array, starts: Array
-    ) -> list[Term]:
-        if not self.leading:
+    def _products(self, scores: _Leading, factors: _Leading) -> list[Term]:
+        """Parents times these factors, the most promising first."""
+        if not factors.terms:
             return []
-        right, right_sizes, right_starts = self.leading
-        squared = (left.T @ right) ** 2 / np.maximum((left**2).T @ right**2, 1e-30)
-        prior = 20 * np.outer(sizes, right_sizes) ** 2
+        prior = 20 * np.outer(scores.sizes, factors.sizes) ** 2
+        squared = _score_statistics(scores.columns, factors.columns)
         gain = (squared * prior / (1 + prior) - np.log1p(prior)) / 2
-        gain = np.add.reduceat(np.add.reduceat(gain, starts), right_starts, axis=1)
-        gain -= np.array([self._cost(parent) / 2 for parent in parents])[:, None]
-        best = np.argsort(-gain, axis=None, kind="stable")[: 8 * _N_SMOOTH]
-        rows, columns = np.unravel_index(best, gain.shape)
-        return [(*parents[i], self.factors[j]) for i, j in zip(rows, columns, strict=True)]
+        gain = np.add.reduceat(np.add.reduceat(gain, scores.starts), factors.starts, axis=1)
+        gain -= np.array([self._cost(parent) / 2 for parent in scores.terms])[:, None]
+        return [scores.terms[i] + factors.terms[j] for i, j in _largest(gain, 8 * _N_SMOOTH)]
 
-    def _step_candidates(self, parents: list[Term], left: Array, columns: list[int]) -> list[Term]:
+    def _steps(self, scores: _Leading, columns: list[int]) -> list[Term]:
         """The best cut of each column under each parent, as in growing a tree."""
+        first, costs = scores.columns[:, scores.starts], [self._cost(t) for t in scores.terms]
         found = [
-            (statistic - self._cost(parent), parent, j, cut)
+            (statistic - costs[k], scores.terms[k], j, place)
             for j in columns
-            for parent, (statistic, cut) in zip(parents, self._best_cuts(left, j), strict=False)
+            for k, (statistic, place) in enumerate(self._best_cuts(first, j))
         ]
-        best = sorted(found, key=lambda candidate: -candidate[0])[: 4 * _N_STEPS]
+        best = sorted(found, key=lambda candidate: -candidate[0])[: 2 * _N_STEPS]
         # With no parent, the two sides of a cut differ only by the intercept.
         return [
-            (*parent, Factor(j, side, cut))
-            for _, parent, j, cut in best
+            (*parent, Factor(j, side, place))
+            for _, parent, j, place in best
             for side in (_SIDES if parent else _SIDES[:1])
         ]
 
-    def _pair_candidates(self, residuals: Array) -> list[Term]:
+    def _pairs(self, residuals: Array) -> list[Term]:
         """A saddle and a checkerboard for each pair whose product best follows the residuals."""
-        if len(self.paired) < 2:
-            return []
-        right = np.clip(self.lines[0], -1, 1)
-        right -= right.mean(axis=0)
-        left = right * residuals[:, None]
-        statistic = np.triu((left.T @ right) ** 2 / np.maximum((left**2).T @ right**2, 1e-30), 1)
-        best = np.argsort(-statistic, axis=None, kind="stable")[:_N_PAIRS]
-        found = []
-        for position in best[statistic.flat[best] > 6]:
-            pair = [Factor(self.paired[k], "line") for k in divmod(position, len(self.paired))]
-            if self.smooth:
-                found.append(tuple(pair))
+        tame = np.clip(self.lines.columns, -1, 1)  # halfway between a line and a step
+        tame -= tame.mean(axis=0)
+        squared = np.triu(_score_statistics(tame * residuals, tame), 1)
+        found: list[Term] = []
+        for i, k in _largest(squared, _N_PAIRS):
+            if squared[i, k] < 6:
+                break
+            fixed, free = saddle = self.lines.terms[i] + self.lines.terms[k]
             for _ in range(3):  # each cut in turn, given the other
-                other = self.sample.block((pair[0],)).columns
-                j = pair[1].column
-                cuts = self._best_cuts(other * residuals[:, None], j) if j in self.orders else []
-                cut = cuts[0][1] if cuts else self.terms.bases[j].centre
-                pair = [Factor(j, "sign", cut), pair[0]]
-            found.append(tuple(pair))
+                j = free.column
+                cuts = self._best_cuts(self.sample.block((fixed,)).columns * residuals, j)
+                place = cuts[0][1] if cuts else self.terms.bases[j].centre
+                fixed, free = Factor(j, "sign", place), fixed
+            found += [saddle, (fixed, free)] if self.smooth else [(fixed, free)]
         return found
 
-    def _best_cuts(self, left: Array, j: int) -> list[tuple[float, float]]:
-        """For each column of ``left``, the score statistic and place of its best cut along j."""
-        order = self.orders[j]
-        x = self.sample.X[order, j]
-        grid = x[np.linspace(0, len(x) - 1, 200).astype(int)]
-        ends = np.unique(x.searchsorted(grid, "right"))
-        values, starts = left[order], np.r_[0, ends[:-1]]
-        sums = np.add.reduceat(values, starts).cumsum(axis=0)
-        squares = np.add.reduceat(values**2, starts).cumsum(axis=0)
-        share = squares[:-1] / np.maximum(squares[-1], 1e-30)
-        balance = share * (1 - share)
-        variance = np.maximum(balance * squares[-1], 1e-30)
-        statistic = (sums[:-1] - share * sums[-1]) ** 2 / variance
-        statistic[balance < 0.03] = 0
-        return [
-            (statistic[at, k], (float(x[ends[at] - 1]) + float(x[ends[at]])) / 2)
-            for k, at in enumerate(statistic.argmax(axis=0) if len(statistic) else ())
-        ]
+    def _best_cuts(self, scores: Array, j: int) -> list[tuple[float, float]]:
+        if j not in self.curved:
+            return []
+        return best_cuts(self.sample.X[:, j], self.sample.order(j), scores)
+
+
+def _score_statistics(scores: Array, columns: Array) -> Array:
+    """The squared z-score of the sum of each product of a column of each."""
+    return np.asarray((scores.T @ columns) ** 2 / np.maximum((scores**2).T @ columns**2, 1e-30))
+
+
+def _largest(table: Array, count: int) -> list[tuple[int, int]]:
+    best = np.argsort(-table, axis=None, kind="stable")[:count]
+    return [divmod(int(position), table.shape[1]) for position in best]

@@ -13,6 +13,10 @@ class Factor(NamedTuple):
     kind: str  # "line", "curves", "above", "below", or "sign" (1 above and -1 below)
     cut: float = 0.0
 
+    @property
+    def is_step(self) -> bool:
+        return self.kind not in ("line", "curves")
+
 
 Term: TypeAlias = tuple[Factor, ...]
 
@@ -34,6 +38,12 @@ class Terms:
     def __init__(self, bases: dict[int, ColumnBasis], X: Array) -> None:
         self.bases, self.X = bases, np.asfortranarray(X)
         self._curves: dict[int, Array] = {}
+        self._orders: dict[int, Array] = {}
+
+    def order(self, column: int) -> Array:
+        if column not in self._orders:
+            self._orders[column] = np.argsort(self.X[:, column])
+        return self._orders[column]
 
     def block(self, term: Term) -> Block:
         n_curved = sum(factor.kind == "curves" for factor in term)
