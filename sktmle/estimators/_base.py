@@ -108,7 +108,7 @@ class TargetedEstimator(BaseEstimator, ABC):
                     stacklevel=2,
                 )
             fitters = self._fitters(sample)
-            fits = [plan.fit(fitter) for fitter in fitters]
+            fits = plan.fit(fitters)
             problems = [
                 self._problem(nuisances, method, plan, fitter)
                 for (_, nuisances), fitter in zip(fits, fitters, strict=True)

@@ -1,6 +1,5 @@
 """The three quantile estimators (Díaz 2017), which differ only in their arms."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,11 +8,10 @@ import pandas as pd
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner
+from sktmle.estimators import _quantile_methods
 from sktmle.estimators._docs import PARTS
 from sktmle.estimators._reporting import CausalEstimator
 from sktmle.estimators._steps import Problem, Solution, arm_signs
-from sktmle.exceptions import SmallSampleWarning
-from sktmle.inference._covariance import standard_error
 from sktmle.inference._inference import CRITICAL_VALUES, Inference
 from sktmle.inference._intervals import contrast_intervals
 from sktmle.inputs._sample import Sample
@@ -21,22 +19,13 @@ from sktmle.inputs._vectors import as_levels, check_option
 from sktmle.learners._kinds import Density
 from sktmle.nuisance._learners import as_density_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan, Plan
-from sktmle.targeting._curve import Curve, cdf_influence
-from sktmle.targeting._quantile import QuantileProblem
 
-
-@dataclass(frozen=True)
-class _ArmQuantile:
-    value: float
-    influence: Array
-    error: float  # of the CDF at the value
-    converged: bool
-    n_iter: int
+_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
 
 
 @dataclass(eq=False, repr=False)
 class QuantileEstimator(CausalEstimator):
-    _methods: ClassVar[tuple[str, ...]] = ("tmle", "aipw", "one_step", "ipw", "firpo", "plugin")
+    _methods: ClassVar[tuple[str, ...]] = _quantile_methods.ALL
 
     density_learner: Learner = None
     _: KW_ONLY
@@ -68,9 +57,7 @@ class QuantileEstimator(CausalEstimator):
 
     def _solve(self, problem: Problem) -> Solution:
         levels, sample = as_levels(self.quantiles), problem.sample
-        curves, fits = zip(
-            *(_solve_arm(problem, k, levels) for k in range(len(sample.arms))), strict=True
-        )
+        curves, fits = zip(*_quantile_methods.solve_quantiles(problem, levels), strict=True)
         # Sorting undoes any crossing, and can only bring the estimates nearer the truth.
         values = np.sort([[fit.value for fit in arm] for arm in fits], axis=1)
         values = values[:, np.argsort(np.argsort(levels))]
@@ -112,52 +99,6 @@ class QuantileEstimator(CausalEstimator):
             return rng.choice(seen, len(sample), p=weight / weight.sum())
         drawn = self.nuisances_[0]._distribution(arm).quantile(rng.random(len(sample)))
         return np.clip(drawn, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
-
-
-_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
-
-
-def _solve_arm(problem: Problem, position: int, levels: Array) -> tuple[Curve, list[_ArmQuantile]]:
-    sample, arm, method = problem.sample, problem.arms[position], problem.method
-    name = "firpo" if arm.is_complete else method._name
-    if name == "firpo":
-        arm = arm.normalised(equal=arm.is_complete)
-    uses_model = name not in ("ipw", "firpo")
-    if uses_model:
-        task = QuantileProblem(arm, problem.nuisances._distribution(sample.arms[position]).cdf)
-    else:
-        task = QuantileProblem(arm, lambda _: np.full(len(sample), np.nan))
-    curve, fits = Curve.of(task, augmented=uses_model), []
-    if name in ("tmle", "aipw") and len(sample) > 10_000:
-        task = task.interpolated()
-    for level in levels:
-        if name == "tmle":
-            found = task.tmle(level, method.fluctuation == "weighted", method.max_iter or 100)
-        else:
-            found = getattr(task, "plugin" if name == "one_step" else name)(level)
-        values = cdf_influence(task, found, level)
-        error = standard_error(values, sample.groups)
-        if curve.has_mass(found.value, found.value, 0):  # the CDF just below matters as much
-            left = float(np.nextafter(found.value, -np.inf))
-            below = task.at(left) if uses_model else replace(found, value=left)
-            error = max(error, standard_error(cdf_influence(task, below, level), sample.groups))
-        influence = -values * curve.sparsity(level, error)
-        value = found.value
-        if name == "one_step":  # a linear step cannot land on a point mass, so the CDF decides
-            inverse = float(curve.inverse(level))
-            value = inverse if curve.has_mass(inverse, inverse, error) else value + influence.mean()
-        if name == "plugin":
-            influence = np.full(len(sample), np.nan)
-        fits.append(_ArmQuantile(value, influence, error, found.converged, found.n_iter))
-    if len(thin := levels[arm.effective_size * np.minimum(levels, 1 - levels) < 3]):
-        warnings.warn(
-            f"The {sample.arm_name(sample.arms[position])} arm is worth {arm.effective_size:.0f} "
-            f"rows, which leaves fewer than 3 beyond the quantiles {thin.tolist()}. Do not trust "
-            "their intervals.",
-            SmallSampleWarning,
-            stacklevel=2,
-        )
-    return curve, fits
 
 
 @fill_doc(**PARTS)

@@ -58,7 +58,7 @@ class Resampler:
                 elif splits:
                     splits = resampled_splits(splits, rows)
                 fitter = Fitter(sample, splits, seed, Runner(nested=True))
-                _, nuisances = self.plan.fit(fitter)
+                [(_, nuisances)] = self.plan.fit([fitter])
                 problem = self.estimator._problem(nuisances, self.method, self.plan, fitter)
                 estimate = self.estimator._solve(problem).inference.estimate
             except ValueError as error:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import hash as joblib_hash
-from sklearn.base import clone
 
 from sktmle._typing import Array, Learner, Table
 from sktmle.exceptions import LearnerError, LearnerWarning
@@ -57,6 +56,15 @@ class Job:
             if self.weight is not None:
                 check_takes_weights(learner, name)
 
+    def trial(self, train: Array, test: Array) -> "Job":
+        """The job on one split, holding no other rows."""
+        rows = np.r_[train, test]
+        names = "y", "usable", "weight", "groups", "treatment"
+        vectors: dict[str, Any] = {name: subset(getattr(self, name), rows) for name in names}
+        positions = np.arange(len(rows))
+        split = positions[: len(train)], positions[len(train) :]
+        return replace(self, X=take(self.X, rows), splits=[split], **vectors)
+
 
 @dataclass(frozen=True)
 class _Fit:
@@ -81,9 +89,8 @@ class FittedLibrary:
         columns = [np.concatenate([fits[k].evidence for k in folds]) for fits in self.fits.values()]
         rows = np.concatenate([job.splits[k][1] for k in folds])
         rows = rows[job.usable[rows]]
-        return np.column_stack(columns), np.ones(len(rows)) if job.weight is None else job.weight[
-            rows
-        ]
+        weight = np.ones(len(rows)) if job.weight is None else job.weight[rows]
+        return np.column_stack(columns), weight
 
     def weights(self, without: int | None = None) -> dict[str, float]:
         """The stacking weights, from the held-out rows of every split but this one."""
@@ -124,12 +131,13 @@ def _fit_members(
 ) -> list[FittedLibrary]:
     calls = []
     for job, names in zip(jobs, members, strict=True):
-        light = replace(job, X=None)  # X travels apart, so that jobs can share one copy of it
-        for name, fold in product(names, range(len(job.splits))):
+        light = replace(job, X=None, splits=())  # these travel apart, so that jobs can share them
+        for name, split in product(names, job.splits):
             member = job.library.members[name]
             learner = prepared(member, job.seed, single_thread=runner.single_thread)
-            calls.append((learner, light, job.X, fold))
-    results = iter(runner.map(_fit_member, calls, label))
+            calls.append((learner, light, job.X, split))
+    # Libraries run from simple to slow. Starting at the end leaves short tasks to even out workers.
+    results = reversed(runner.map(_fit_member, calls[::-1], label))
     return [
         _survivors(job, {m: [next(results) for _ in job.splits] for m in names})
         for job, names in zip(jobs, members, strict=True)
@@ -142,7 +150,7 @@ def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:
     for k, job in enumerate(jobs):
         if job.library.economical and len(job.splits) > 1 and job.usable.sum() > 4 * _TRIAL_ROWS:
             rows = np.random.default_rng(job.seed).permutation(np.flatnonzero(job.usable))
-            trials[k] = replace(job, splits=[(rows[:_TRIAL_ROWS], rows[-_TRIAL_ROWS:])])
+            trials[k] = job.trial(rows[:_TRIAL_ROWS], rows[-_TRIAL_ROWS:])
     if trials:
         fitted = _fit_members(
             list(trials.values()), [members[k] for k in trials], runner, "Screening"
@@ -169,18 +177,17 @@ def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]])
     template = job.library.preprocessor
     if template is None or job.preprocessor is not None:
         return job
-    key = id(job.X), joblib_hash(clone(template))
-    if key not in cache:
-        preprocessor = prepared(template, job.seed)
+    preprocessor = prepared(template, job.seed)
+    if (key := (id(job.X), joblib_hash(preprocessor))) not in cache:
         cache[key] = preprocessor, preprocessor.fit_transform(job.X)
     return replace(job, preprocessor=cache[key][0], X=cache[key][1])
 
 
-def _fit_member(learner: Learner, job: Job, X: Table, fold: int) -> _Fit:
+def _fit_member(learner: Learner, job: Job, X: Table, split: Split) -> _Fit:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            fit = _fit_and_predict(learner, replace(job, X=X), *job.splits[fold])
+            fit = _fit_and_predict(learner, replace(job, X=X), *split)
         except Exception as error:
             return _Fit(error=error)
     texts = [f"{w.category.__name__}: {str(w.message).strip().splitlines()[0]}" for w in caught]

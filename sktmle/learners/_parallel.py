@@ -21,13 +21,17 @@ class Runner:
     nested: bool = False  # already inside a worker
 
     @property
+    def is_parallel(self) -> bool:
+        return not self.nested and (_dask_client() is not None or effective_n_jobs(self.n_jobs) > 1)
+
+    @property
     def single_thread(self) -> bool:
-        return self.nested or _dask_client() is not None or effective_n_jobs(self.n_jobs) > 1
+        return self.nested or self.is_parallel
 
     def map(self, function: Callable[..., Any], calls: Sequence[tuple], label: str) -> list[Any]:
         single = self.single_thread
         results: Iterator[Any]
-        if self.nested or not single:
+        if not self.is_parallel:
             results = (_limited(function, single, *call) for call in calls)
         elif (client := _dask_client()) is not None:
             results = _on_dask(client, function, calls)

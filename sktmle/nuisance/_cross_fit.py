@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -93,6 +93,10 @@ class FittedModel:
         return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
 
 
+# A fitted model with its held-out predictions: one set, or one for each arm.
+Fit: TypeAlias = tuple[FittedModel, list[Any]]
+
+
 @dataclass(frozen=True)
 class Fitter:
     """Fits models to one sample on one set of folds. No ``splits`` is the in-sample fit."""
@@ -102,11 +106,8 @@ class Fitter:
     seed: int
     runner: Runner
 
-    def fit(self, models: Sequence[Model], X: Table = None) -> list[tuple[FittedModel, list[Any]]]:
-        """Each fitted model with its held-out predictions: one set, or one for each arm."""
-        X = self.sample.X if X is None else X
-        libraries = fit_libraries([self._job(model, X) for model in models], self.runner)
-        return [_assemble(library) for library in libraries]
+    def fit(self, models: Sequence[Model], X: Table = None) -> list[Fit]:
+        return fit_repeats([self], models, [self.sample.X if X is None else X])[0]
 
     def check(self, model: Model) -> None:
         self._job(model, self.sample.X).check()
@@ -139,7 +140,21 @@ class Fitter:
         )
 
 
-def _assemble(library: FittedLibrary) -> tuple[FittedModel, list[Any]]:
+def fit_repeats(
+    fitters: Sequence[Fitter], models: Sequence[Model], tables: Sequence[Table]
+) -> list[list[Fit]]:
+    """The models' fits on each fitter's folds and table.
+
+    Workers get all repeats at once. With none, they take turns, which needs less memory.
+    """
+    runner = fitters[0].runner
+    repeats = [[f._job(model, X) for model in models] for f, X in zip(fitters, tables, strict=True)]
+    batches = [[job for jobs in repeats for job in jobs]] if runner.is_parallel else repeats
+    fits = (_assemble(library) for jobs in batches for library in fit_libraries(jobs, runner))
+    return [[next(fits) for _ in models] for _ in fitters]
+
+
+def _assemble(library: FittedLibrary) -> Fit:
     job, kind = library.job, library.job.kind
     weights = [library.weights(without=fold) for fold in range(len(job.splits))]
     fits = [{name: library.fits[name][fold] for name in mix} for fold, mix in enumerate(weights)]

@@ -1,5 +1,6 @@
 """The nuisance models that a target needs: fitted to a sample, then used on new rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._kinds import Classification, Density, Kind
 from sktmle.nuisance._calibration import calibrated
-from sktmle.nuisance._cross_fit import FittedModel, Fitter, Model
+from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repeats
 from sktmle.nuisance._folds import fold_labels
 from sktmle.nuisance._nuisances import Nuisances, Origin
 
@@ -107,23 +108,31 @@ class Plan:
     binary: bool
     calibrates: bool  # the propensity, which is done for the presets alone
 
-    def fit(self, fitter: Fitter) -> tuple[FittedModels, Nuisances]:
-        sample, plan = fitter.sample, self.outcome
+    def fit(self, fitters: Sequence[Fitter]) -> list[tuple[FittedModels, Nuisances]]:
+        """The models and their predictions, for each repeat."""
+        sample, plan = fitters[0].sample, self.outcome
         everyone, kind = np.ones(len(sample), dtype=bool), Classification()
         first = [Model("propensity_learner", self.propensity, kind, sample.treatment, everyone)]
         if sample.missing.any():
             seen = (~sample.missing).astype(int)
             first.append(Model("missingness_learner", self.missingness, kind, seen, everyone, True))
-        second = plan.models(sample)
-        if plan.sees_propensity:  # these wait for the propensity, so refuse a bad learner now
-            for model in second:
-                fitter.check(model)
-        fits = fitter.fit(first if plan.sees_propensity else first + second)
-        propensity_model, [probabilities] = fits[0]
+        second, tables = plan.models(sample), [sample.X] * len(fitters)
         if plan.sees_propensity:
-            fits += fitter.fit(second, _with_propensity(sample.X, probabilities[:, 1]))
-        missingness_model, observation = fits[1] if len(first) > 1 else (None, None)
-        models, predictions = by_arm(fits[len(first) :], plan)
+            for model in second:  # these wait for the propensity, so refuse a bad learner now
+                fitters[0].check(model)
+            repeats = fit_repeats(fitters, first, tables)
+            tables = [_with_propensity(sample.X, held[:, 1]) for (_, [held]), *_ in repeats]
+            for fits, later in zip(repeats, fit_repeats(fitters, second, tables), strict=True):
+                fits += later
+        else:
+            repeats = fit_repeats(fitters, first + second, tables)
+        return [self._gather(fits, fitter) for fits, fitter in zip(repeats, fitters, strict=True)]
+
+    def _gather(self, fits: list[Fit], fitter: Fitter) -> tuple[FittedModels, Nuisances]:
+        sample, plan = fitter.sample, self.outcome
+        (propensity_model, [probabilities]), *rest = fits
+        missingness_model, observation = rest.pop(0) if sample.missing.any() else (None, None)
+        models, predictions = _by_arm(rest, plan)
         propensity = probabilities[:, 1]
         if self.calibrates and fitter.splits:
             propensity = calibrated(propensity, predictions, sample)
@@ -155,12 +164,10 @@ class Plan:
         if column is not None:
             X = append_columns(X, {"inverse_weight": column})
             models = [replace(m, n_added=1) for m in models]
-        return by_arm(fitter.fit(models, X), self.outcome)[1]
+        return _by_arm(fitter.fit(models, X), self.outcome)[1]
 
 
-def by_arm(
-    fits: list[tuple[FittedModel, list[Any]]], plan: OutcomePlan
-) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def _by_arm(fits: list[Fit], plan: OutcomePlan) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The outcome models and their predictions, each as (control, treated)."""
     models: list[FittedModel | None] = [None, None]
     predictions = [None, None]
