@@ -37,7 +37,7 @@ from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
 
-_FORMAT = 1  # of pickled estimators; a change to what is stored needs a migration
+_FORMAT = 2  # of pickled estimators; a change to what is stored needs a migration
 
 
 @dataclass(eq=False, repr=False)

@@ -132,7 +132,7 @@ def _against_competitor(problem: Problem, bounds: Bounds) -> Fits:
     weight /= weight[sample.observed].mean()
     learner = as_learner(method.learner, _COMPETITOR, SuperLearnerRegressor)
     model = Model(_COMPETITOR, learner, Regression(), arms[0].y, sample.observed, weight=weight)
-    [(_, [competitor])] = problem.fitter.fit([model])
+    [competitor] = problem.fitter.fit([model])[0].predictions
     if method._name == "empirical_efficiency":
         return [_mean.aipw(arm, competitor) for arm in arms], {}
     fit = enhanced_tmle(

@@ -47,7 +47,7 @@ class MeanEstimator(RegressionEstimator):
         estimate, gradient = _contrast(means, contrast)
         unknown = np.full(len(sample), np.nan)
         by_arm = np.array([unknown if fit.influence is None else fit.influence for fit in fits])
-        influence = (gradient @ by_arm)[:, None]
+        influence = self._allowing_for_bias(problem, gradient @ by_arm, gradient)[:, None]
         inference = Inference.from_influence(np.array([estimate]), influence, sample.groups)
         inference = replace(
             inference,

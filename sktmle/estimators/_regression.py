@@ -10,12 +10,15 @@ from sktmle._typing import Array, Learner
 from sktmle.estimators._reporting import CausalEstimator
 from sktmle.estimators._steps import Problem, arm_signs
 from sktmle.exceptions import InfluenceWarning, SmallSampleWarning
+from sktmle.inference._covariance import standard_error
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.nuisance._learners import as_outcome_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan
 from sktmle.report._checks import concentration_message
 from sktmle.targeting._mean import Bounds
+
+_EFFICIENT = ("tmle", "iterative", "aipw")
 
 
 @dataclass(eq=False, repr=False)
@@ -58,6 +61,23 @@ class RegressionEstimator(CausalEstimator):
                 f"{self.outcome_bounds!r}. Widen them."
             )
         return Bounds(float(given[0]), float(given[1]))
+
+    def _allowing_for_bias(self, problem: Problem, influence: Array, gradient: Array) -> Array:
+        """The influence values, widened for the presets by the likely size of the remainder.
+
+        ``gradient`` is that of the estimate in the arms' means.
+        """
+        origin, sample = problem.nuisances._origin, problem.sample
+        if origin is None or origin.disagreement is None or problem.method._name not in _EFFICIENT:
+            return influence
+        remainders = [
+            origin.disagreement.remainder(arm, value, self._on_treated)
+            for arm, value in zip(problem.arms, sample.arms, strict=True)
+        ]
+        if not (error := standard_error(influence, sample.groups)) > 0:
+            return influence
+        # The errors' signs agree only in part: half the square is about what the panel shows.
+        return np.asarray(influence * np.sqrt(1 + (np.abs(gradient) @ remainders / error) ** 2 / 2))
 
     def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
         mean, seen = self.nuisances_[0]._means(arm, sample.y[sample.observed]), sample.seen(arm)

@@ -105,6 +105,7 @@ class TreatmentEffectVariance(RegressionEffect):
         root_influence = influence[1] / (2 * spread) if spread > 1e-9 else influence[0]
         units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
         influence = np.column_stack([*influence, root_influence]) * units
+        influence[:, 0] = self._allowing_for_bias(problem, influence[:, 0], np.ones(2))
         ate, vte = estimate * units[:2]
         origin = problem.nuisances._origin
         error = 0.0 if origin is None or name == "plugin" else origin.effect_error

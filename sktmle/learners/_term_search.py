@@ -59,7 +59,9 @@ class TermSearch:
         parents = self._leading([term for term in ranked if self._order(term) < 3][:_N_PARENTS])
         residuals = residuals[self.rows].astype(np.float32)[:, None]
         scores = parents._replace(columns=parents.columns * residuals)
-        sides = [(Factor(j, side, place),) for j, place in sorted(self.known) for side in _SIDES]
+        sides: list[Term] = [
+            (Factor(j, side, place),) for j, place in sorted(self.known) for side in _SIDES
+        ]
         used = [f.column for term in present for f in term]
         columns = [j for j in dict.fromkeys(used + self.columns) if j in self.curved]
         shortlist: list[Term] = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -93,8 +93,12 @@ class FittedModel:
         return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
 
 
-# A fitted model with its held-out predictions: one set, or one for each arm.
-Fit: TypeAlias = tuple[FittedModel, list[Any]]
+class Fit(NamedTuple):
+    """A fitted model with its held-out predictions: one set, or one for each arm."""
+
+    model: FittedModel
+    predictions: list[Any]
+    spreads: list[Any]  # the standard deviation of each among the members; 0 for a density
 
 
 @dataclass(frozen=True)
@@ -158,22 +162,23 @@ def _assemble(library: FittedLibrary) -> Fit:
     job, kind = library.job, library.job.kind
     weights = [library.weights(without=fold) for fold in range(len(job.splits))]
     fits = [{name: library.fits[name][fold] for name in mix} for fold, mix in enumerate(weights)]
-    predictions = [
-        kind.stitch(
-            [
-                kind.blend(
-                    [fit.predictions[arm] for fit in fold.values()], np.array([*mix.values()])
-                )
-                for fold, mix in zip(fits, weights, strict=True)
-            ],
-            [test for _, test in job.splits],
-        )
-        for arm in range(1 if job.treatment is None else job.treatment.max() + 1)
-    ]
+    mixes, tests = [np.array([*mix.values()]) for mix in weights], [test for _, test in job.splits]
+    predictions, spreads = [], []
+    for arm in range(1 if job.treatment is None else job.treatment.max() + 1):
+        members = [[fit.predictions[arm] for fit in fold.values()] for fold in fits]
+        predictions.append(kind.stitch(list(map(kind.blend, members, mixes)), tests))
+        varies = len(library.fits) > 1 and not isinstance(kind, Density)
+        spreads.append(kind.stitch(list(map(_spread, members, mixes)), tests) if varies else 0.0)
     models = [{name: fit.model for name, fit in fold.items()} for fold in fits]
     pooled = job.treatment is not None
     table = _table(library, weights, models)
-    return FittedModel(models, weights, table, kind, job.preprocessor, pooled), predictions
+    model = FittedModel(models, weights, table, kind, job.preprocessor, pooled)
+    return Fit(model, predictions, spreads)
+
+
+def _spread(predictions: list[Array], mix: Array) -> Array:
+    deviations = predictions - np.tensordot(mix, predictions, 1)
+    return np.asarray(np.sqrt(np.tensordot(mix, deviations**2, 1)))
 
 
 def _table(

@@ -12,6 +12,7 @@ from sktmle.density._base import tabulated_cdf
 from sktmle.density._distributions import Distribution, Tabulated
 from sktmle.density._laws import Polygon
 from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
+from sktmle.nuisance._disagreement import Disagreement
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Origin:
     seed: int
     is_preset: bool  # of the outcome learner
     effect_error: float  # the sampling variance of the conditional effect
+    disagreement: Disagreement | None = None  # of a preset mean model; absent from format 1
 
 
 class Nuisances:

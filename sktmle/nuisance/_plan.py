@@ -15,6 +15,7 @@ from sktmle.inputs._table import append_columns, take
 from sktmle.learners._kinds import Classification, Density, Kind
 from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repeats
+from sktmle.nuisance._disagreement import Disagreement
 from sktmle.nuisance._folds import fold_labels
 from sktmle.nuisance._nuisances import Nuisances, Origin
 
@@ -121,7 +122,7 @@ class Plan:
             for model in second:  # these wait for the propensity, so refuse a bad learner now
                 fitters[0].check(model)
             repeats = fit_repeats(fitters, first, tables)
-            tables = [_with_propensity(sample.X, held[:, 1]) for (_, [held]), *_ in repeats]
+            tables = [_with_propensity(sample.X, fits[0].predictions[0][:, 1]) for fits in repeats]
             for fits, later in zip(repeats, fit_repeats(fitters, second, tables), strict=True):
                 fits += later
         else:
@@ -130,24 +131,28 @@ class Plan:
 
     def _gather(self, fits: list[Fit], fitter: Fitter) -> tuple[FittedModels, Nuisances]:
         sample, plan = fitter.sample, self.outcome
-        (propensity_model, [probabilities]), *rest = fits
-        missingness_model, observation = rest.pop(0) if sample.missing.any() else (None, None)
-        models, predictions = _by_arm(rest, plan)
-        propensity = probabilities[:, 1]
+        treatment, *outcomes = fits
+        missingness = outcomes.pop(0) if sample.missing.any() else None
+        models, predictions, spreads = _by_arm(outcomes, plan)
+        propensity = treatment.predictions[0][:, 1]
         if self.calibrates and fitter.splits:
             propensity = calibrated(propensity, predictions, sample)
         nuisances = Nuisances(
             propensity,
             predictions,
-            observation=observation and [p[:, 1] for p in observation],
+            observation=missingness and [p[:, 1] for p in missingness.predictions],
             folds=fitter.splits and fold_labels(fitter.splits),
         )
-        has_effect = fitter.splits and len(plan.arms) == 2 and not isinstance(plan.kind, Density)
-        error = _effect_error(models, sample) if has_effect else 0.0
-        nuisances._origin = Origin(sample.treatment, fitter.seed, plan.is_preset, error)
-        fitted = FittedModels(
-            propensity_model, models, missingness_model, plan.sees_propensity, self.binary
+        error, disagreement = 0.0, None
+        if fitter.splits and not isinstance(plan.kind, Density):
+            error = _effect_error(models, sample) if len(plan.arms) == 2 else 0.0
+            if plan.is_preset:
+                disagreement = Disagreement.of(treatment, missingness, spreads)
+        nuisances._origin = Origin(
+            sample.treatment, fitter.seed, plan.is_preset, error, disagreement
         )
+        seen = None if missingness is None else missingness.model
+        fitted = FittedModels(treatment.model, models, seen, plan.sees_propensity, self.binary)
         return fitted, nuisances
 
     def refit_outcome(
@@ -167,14 +172,13 @@ class Plan:
         return _by_arm(fitter.fit(models, X), self.outcome)[1]
 
 
-def _by_arm(fits: list[Fit], plan: OutcomePlan) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The outcome models and their predictions, each as (control, treated)."""
-    models: list[FittedModel | None] = [None, None]
-    predictions = [None, None]
+def _by_arm(fits: list[Fit], plan: OutcomePlan) -> tuple[tuple[Any, ...], ...]:
+    """The outcome models, their predictions and their spreads, each as (control, treated)."""
+    found: list[tuple[Any, ...]] = [(None, None, None)] * 2
     for position, arm in enumerate(plan.arms):
-        models[arm], predicted = fits[0 if plan.pooled else position]
-        predictions[arm] = _outcome(predicted[arm if plan.pooled else 0])
-    return tuple(models), tuple(predictions)
+        fit, k = (fits[0], arm) if plan.pooled else (fits[position], 0)
+        found[arm] = fit.model, _outcome(fit.predictions[k]), _outcome(fit.spreads[k])
+    return tuple(zip(*found, strict=True))
 
 
 def _outcome(prediction: Any) -> Any:
