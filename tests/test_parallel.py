@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 from joblib import parallel_config
 from lightgbm import LGBMRegressor
 from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.kernel_approximation import RBFSampler
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info
 
@@ -45,6 +46,24 @@ def test_a_seed_fixes_the_result_and_nothing_else_changes(cls):
 
 def test_presets_give_the_same_numbers_in_parallel():
     serial, parallel = (numbers(ESTIMATORS[1](cv=2, random_state=0, n_jobs=k)) for k in (1, 2))
+    np.testing.assert_array_equal(parallel, serial)
+
+
+def test_large_samples_target_their_arms_in_workers(capsys):
+    data, options = simple_data(10_001), {"quantiles": [0.2, 0.7], "cv": 2, "verbose": 1}
+    serial, parallel = (linear(ESTIMATORS[1], **options, n_jobs=k).fit(*data) for k in (1, 2))
+    np.testing.assert_array_equal(parallel.summary(), serial.summary())
+    assert "Targeting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("adjust", [False, True])
+def test_repeats_that_run_together_keep_their_own_seeds(adjust):
+    features = RBFSampler(gamma=0.1, n_components=5)
+    stack = sktmle.SuperLearnerClassifier([("glm", LogisticRegression())], preprocessor=features)
+    options = {"learners": (stack, LinearRegression()), "adjust_for_propensity": adjust}
+    serial, parallel = (
+        numbers(linear(ESTIMATORS[1], **options, n_repeats=3, n_jobs=k)) for k in (1, 2)
+    )
     np.testing.assert_array_equal(parallel, serial)
 
 
@@ -110,10 +129,10 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_dies(tmp_path):
         with parallel_config(backend="dask"):
             remote = fit("fast", n_repeats=2, n_bootstrap=2)
             survived = fit(DiesOnce(str(tmp_path / "died")))
-        # The propensity and both arms' densities use one X, and it was sent once.
+        # Every model of every repeat uses one X, and it was sent once.
         Counted.copies = 0
         with parallel_config(backend="dask"):
-            linear(sktmle.AverageTreatmentEffect).fit(Counted(data[0]), *data[1:])
+            linear(sktmle.AverageTreatmentEffect, n_repeats=3).fit(Counted(data[0]), *data[1:])
         assert Counted.copies == 1
     assert (tmp_path / "died").exists()
     np.testing.assert_array_equal(remote, fit("fast", n_repeats=2, n_bootstrap=2))

@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sktmle
@@ -18,6 +19,7 @@ from tests.helpers import DATA, ESTIMATORS, QUANTILE, on, simple_data
 
 X, T, Y = simple_data(150)
 Y = np.maximum(Y, -0.5)
+STORED = sorted(DATA.glob("format*.pickle.gz"))
 
 
 def versions():
@@ -36,13 +38,25 @@ def answers(fitted):
     return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found])
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("format*.pickle.gz")), ids=lambda path: path.name)
-def test_stored_estimators_open_whole(path):
+def opened(path):
     with gzip.open(path) as file:
         if pickle.load(file) != versions():
             pytest.skip("written under other versions of the dependencies")
-        for fitted, wanted in pickle.load(file):
-            np.testing.assert_allclose(answers(fitted), wanted, rtol=1e-4, atol=1e-6)
+        return pickle.load(file)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
+def test_stored_estimators_open_whole(path):
+    for fitted, wanted in opened(path):
+        np.testing.assert_allclose(answers(fitted), wanted, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
+def test_stored_nuisances_can_be_targeted_again(path):
+    for fitted, _ in opened(path):
+        if hasattr(fitted, "nuisances_"):
+            again = clone(fitted).fit_from_nuisances(fitted.nuisances_, T, Y, X=X)
+            np.testing.assert_allclose(again.conf_int(), fitted.conf_int(), rtol=1e-4, atol=1e-6)
 
 
 def test_the_current_format_is_stored():

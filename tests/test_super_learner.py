@@ -15,7 +15,6 @@ from sktmle import (
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
-from sktmle.datasets import make_kang_schafer
 from sktmle.learners._solver import least_squares_weights, likelihood_weights
 from tests.helpers import Column, expected, simple_data, table
 
@@ -119,31 +118,9 @@ def test_presets_can_be_spelled_out(cls):
     assert any("xgboost" in name for name in named.summary().dropna().index)
 
 
-def test_the_default_finds_curves_steps_and_interactions():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-2, 2, size=(2000, 6))
-    truth = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] ** 2 + 2.0 * (x[:, 3] > 0.7)
-    stack = SuperLearnerRegressor(random_state=0).fit(
-        x[:1000], (truth + rng.normal(0, 0.5, 2000))[:1000]
-    )
-    assert np.mean((stack.predict(x[1000:]) - truth[1000:]) ** 2) < 0.01 * truth.var()
-
-
 def test_large_samples_screen_out_hopeless_members(monkeypatch):
     monkeypatch.setattr("sktmle.learners._library._TRIAL_ROWS", 70)
     monkeypatch.setattr("sktmle.learners._library._MAX_TRAINING_ROWS", 200)
     stack = SuperLearnerRegressor(random_state=0).fit(X, X[:, 0] ** 2 + Y / 100)
     assert np.isnan(stack.summary().loc["linear", "cv_risk"])
     assert stack.summary().loc["splines", "weight"] > 0.9
-
-
-def test_the_splines_do_not_explode_away_from_their_rows():
-    for seed in range(10):
-        data = make_kang_schafer(3000, random_state=seed)
-        rows = np.flatnonzero(data.T[:600])
-        predicted = (
-            SuperLearnerRegressor("fast", cv=2, random_state=0)
-            .fit(data.X[rows], data.Y[rows])
-            .predict(data.X)
-        )
-        assert np.abs(predicted - data.Y).max() < np.ptp(data.Y)

@@ -74,7 +74,8 @@ COMMON = """
     ----------
     estimate_, stderr_ : ndarray of shape (n_estimates,)
     influence_ : ndarray of shape (n_rows, n_estimates)
-        Influence values, times any sampling weights. NaN if the method has none.
+        Influence values, times any sampling weights, and scaled by any allowance that ``stderr_``
+        makes for poor overlap or the presets' errors. NaN if the method has none.
     arm_estimates_ : ndarray of shape (n_arms, n_levels)
         Control, then treated.
     propensity_, raw_propensity_ : ndarray of shape (n_rows,)

@@ -80,6 +80,7 @@ class CausalEstimator(TargetedEstimator):
         """The estimate at each clipping bound, from the nuisances already fitted.
 
         An estimate that moves by more than its standard error leans on rows with little overlap.
+        The errors are analytic, even if ``n_bootstrap`` is set: a bootstrap would refit everything.
         X, that of ``fit``, is needed only by methods that fit models of their own.
         """
         check_is_fitted(self)
