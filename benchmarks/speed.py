@@ -119,7 +119,8 @@ def serve():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
     )
-    print(json.dumps({"cpu": cpu, "wall": wall, "gb": peak, "result": np.ravel(result).tolist()}))
+    found = {"cpu": cpu, "wall": wall, "first": times[0][1], "last": times[-1][1], "gb": peak}
+    print(json.dumps(found | {"result": np.ravel(result).tolist()}))
 
 
 def import_ratio():
@@ -167,17 +168,16 @@ def main():
     )
     many = measure(*large, quantiles=list(np.arange(1, 100) / 100))
     report("The same with 99 quantiles, over 1", "1.3 or less", many, measure(*large))
-    two = measure(*large, quantiles=list(DECILES), n_jobs=2)
-    same = "the same" if two["result"] == nine["result"] else "DIFFERENT"
-    rows.append(
-        [
-            f"Nine deciles: speed-up of `n_jobs=2` ({same} numbers)",
-            "1.6 or more",
-            None,
-            round(nine["wall"] / two["wall"], 2),
-            None,
-        ]
-    )
+    # The two take turns, so that a busy spell of the machine cannot fall on one side alone.
+    ones, twos = [nine], []
+    for turn in range(3):
+        twos.append(measure(*large, quantiles=list(DECILES), n_jobs=2, runs=2))
+        ones += [measure(*large, quantiles=list(DECILES))] if turn < 2 else []
+    same = "the same" if all(two["result"] == nine["result"] for two in twos) else "DIFFERENT"
+    for key, when in {"first": "starting its workers", "last": "workers running"}.items():
+        one, two = np.median([m["wall"] for m in ones]), np.median([m[key] for m in twos])
+        work = f"Nine deciles: speed-up of `n_jobs=2`, {when} (medians of 3; {same} numbers)"
+        rows.append([work, "1.6 or more", None, round(one / two, 2), None])
 
     ours = measure(linear_ate, "sktmle", runs=7)
     for other, target in {
