@@ -14,7 +14,7 @@ DECILES = np.arange(1, 10) / 10
 LEVELS = np.union1d(DECILES, [0.25, 0.75])
 BOTH = ["ate", "median"]
 REPLICATIONS = 200
-# On these, even the true models are within the Monte Carlo error of 200 draws from our goals.
+# Here the best possible result is so near our goal that 200 draws cannot tell them apart.
 CLOSE_CALLS = {"kang_schafer_1000": 1000, "levy_case1": 1000}
 
 # Design: its size and targets. The held-out third played no part in choosing the defaults.
@@ -145,7 +145,9 @@ def comparison(rows):
 def main():
     study = Study("panel", __doc__)
     study.add(
-        f"{REPLICATIONS} replications, but for sktmle {CLOSE_CALLS}. `ratio` is "
+        f"{REPLICATIONS} replications; sktmle has "
+        + " and ".join(f"{count:,} on `{design}`" for design, count in CLOSE_CALLS.items())
+        + ". `ratio` is "
         "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
