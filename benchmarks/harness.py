@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,8 @@ class Study:
             done = dict(json.loads(line) for line in path.read_text().split("\n")[:-1])
         path.write_text("".join(json.dumps(item) + "\n" for item in done.items()))
         todo = [seed for seed in seeds if seed not in done]
+        # Workers cannot find the cached functions of __main__, so take the importable module's.
+        function = getattr(import_module(f"benchmarks.{self.name}"), function.__name__)
         parallel = Parallel(self.options.jobs, return_as="generator")
         results = parallel(delayed(_quietly)(function, seed, cell) for seed in todo)
         with path.open("a") as file:

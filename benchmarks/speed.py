@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,12 @@ def measure(work, *arguments, runs=1, **options):
     return found
 
 
+def side_by_side(*arguments, **options):
+    with ThreadPoolExecutor(2) as pool:
+        runs = pool.map(lambda _: measure(*arguments, **options), range(2))
+        return max(runs, key=lambda run: run["wall"])
+
+
 def serve():
     name, arguments, options, runs = json.loads(sys.argv[1])
     work, times = globals()[name](*arguments, **options), []
@@ -159,25 +166,30 @@ def main():
     )
 
     large = default_fit, "QuantileTreatmentEffect", 40_303, 93
-    nine = measure(*large, quantiles=list(DECILES))
-    report(
-        "Nine deciles, defaults, n = 40,303, 93 columns: units",
-        "20 or less, 1 GB",
-        nine,
-        measure(unit, 40_303, 93, runs=3),
+    deciles, percentiles = list(DECILES), list(np.arange(1, 100) / 100)
+    # The variants take turns, so that a busy spell of the machine cannot fall on one alone.
+    turns = [
+        (
+            measure(*large, quantiles=deciles),
+            measure(*large, quantiles=deciles, n_jobs=2, runs=2),
+            side_by_side(*large, quantiles=deciles),
+            measure(*large),
+            measure(*large, quantiles=percentiles),
+        )
+        for _ in range(2)
+    ]
+    nine, two, pair, one, many = (
+        {key: min(run[key] for run in runs) for key in runs[0]} for runs in zip(*turns, strict=True)
     )
-    many = measure(*large, quantiles=list(np.arange(1, 100) / 100))
-    report("The same with 99 quantiles, over 1", "1.3 or less", many, measure(*large))
-    # The two take turns, so that a busy spell of the machine cannot fall on one side alone.
-    ones, twos = [nine], []
-    for turn in range(3):
-        twos.append(measure(*large, quantiles=list(DECILES), n_jobs=2, runs=2))
-        ones += [measure(*large, quantiles=list(DECILES))] if turn < 2 else []
-    same = "the same" if all(two["result"] == nine["result"] for two in twos) else "DIFFERENT"
+    work = "Nine deciles, defaults, n = 40,303, 93 columns: units"
+    report(work, "20 or less, 1 GB", nine, measure(unit, 40_303, 93, runs=3))
+    report("The same with 99 quantiles, over 1", "1.3 or less", many, one)
+    same = "the same" if all(t[1]["result"] == t[0]["result"] for t in turns) else "DIFFERENT"
     for key, when in {"first": "starting its workers", "last": "workers running"}.items():
-        one, two = np.median([m["wall"] for m in ones]), np.median([m[key] for m in twos])
-        work = f"Nine deciles: speed-up of `n_jobs=2`, {when} (medians of 3; {same} numbers)"
-        rows.append([work, "1.6 or more", None, round(one / two, 2), None])
+        work = f"Nine deciles: speed-up of `n_jobs=2`, {when} ({same} numbers)"
+        rows.append([work, "1.6 or more", None, round(nine["wall"] / two[key], 2), None])
+    work = "The machine's ceiling for that: the speed-up of two separate fits side by side"
+    rows.append([work, "", None, round(2 * nine["wall"] / pair["wall"], 2), None])
 
     ours = measure(linear_ate, "sktmle", runs=7)
     for other, target in {
@@ -212,6 +224,7 @@ def main():
     study.add(
         "Each line ran in its own process on one thread, on the spend design unless it says "
         "otherwise. A unit is one fit of T on the same X by LightGBM with 100 trees of 15 leaves. "
+        "The lines at n = 40,303 take the best of two runs. "
         "Peak memory includes the interpreter and the data.",
         pd.DataFrame(rows, columns=["work", "target", "CPU", "wall", "peak GB"]),
     )
