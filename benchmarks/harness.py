@@ -4,7 +4,6 @@ import argparse
 import json
 import re
 import warnings
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from sktmle.learners._parallel import limited_threads
 
 HERE = Path(__file__).parent
 
@@ -80,13 +80,8 @@ class Study:
         return folder / f"{self.name}{suffix}"
 
 
-@cache
-def _threads():
-    return ThreadpoolController()
-
-
 def _quietly(function, seed, cell):
-    with warnings.catch_warnings(), _threads().limit(limits=1):
+    with warnings.catch_warnings(), limited_threads(None):
         warnings.simplefilter("ignore")
         return json.loads(json.dumps(list(function(seed, **cell)), default=float))
 

@@ -67,6 +67,7 @@ class ColumnBasis:
         return np.asarray(self._waves(x) @ self.rotation)
 
     def is_heavy_tailed(self, x: Array) -> bool:
+        # NumPy squares far faster than it takes a fourth power.
         return self.is_curved and bool(np.mean((self.line(x) ** 2) ** 2) > 4.5)
 
     def tamed(self, x: Array) -> Array:

@@ -62,10 +62,11 @@ def better_places(
         x, jump, order = terms.X[:, cut.column], above - below, terms.order(cut.column)
         if_below = residuals + fit.curvature * jump * (x > cut.place)
         gain = jump * (if_below - fit.curvature * jump / 2) / fit.noise  # of a row that is above
-        ends = np.flatnonzero(np.diff(x[order])) + 1
+        ordered = x[order]
+        ends = np.flatnonzero(np.diff(ordered)) + 1
         evidence = -np.cumsum(gain[order])[ends - 1]
         mass = np.cumsum(np.exp(evidence - evidence.max()))
-        place = _just_before(x[order], ends[mass.searchsorted(mass[-1] / 2)])
+        place = _just_before(ordered, ends[mass.searchsorted(mass[-1] / 2)])
         residuals = if_below - fit.curvature * jump * (x > place)
         if place != cut.place:
             places[cut] = place

@@ -1,8 +1,8 @@
 """Chooses the next terms of the spline learner.
 
 Most candidates are a present term times one more factor. The rest are pairs of columns, which may
-matter together though neither does alone. Score statistics against the residuals
-make a shortlist. A term then enters if its Bayes factor beats the log of the number of its rivals.
+matter together though neither does alone. Score statistics against the residuals make a shortlist.
+A term then enters if its Bayes factor beats the log of the number of its rivals.
 """
 
 from typing import NamedTuple
