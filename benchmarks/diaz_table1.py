@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.harness import Study, logistic, published, record, summarise, with_errors
 from sktmle import LocationScaleDensity, Nuisances, QuantileTreatmentEffect
 from sktmle.datasets import make_kang_schafer
+from sktmle.methods import TMLE
 
 METHODS = ["tmle", "aipw", "ipw", "firpo", "plugin"]
 SCENARIOS = {"a": "ZZ", "b": "ZX", "c": "XZ", "d": "XX"}  # covariates of the outcome, of T
@@ -24,7 +25,8 @@ def scenarios(seed, n):
     for scenario, (outcome, treatment) in SCENARIOS.items():
         nuisances = Nuisances(fits[treatment].propensity, fits[outcome].outcome)
         for method in METHODS:
-            estimator.set_params(method=method).fit_from_nuisances(nuisances, data.T, data.Y)
+            estimator.set_params(method=TMLE() if method == "tmle" else method)
+            estimator.fit_from_nuisances(nuisances, data.T, data.Y)
             yield record(estimator, 0.0, scenario=scenario, method=method)
 
 

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from benchmarks.harness import Study, logistic, on_columns, record, summarise, with_errors
 from sktmle import AverageTreatmentEffect
 from sktmle.datasets import make_gruber
-from sktmle.methods import EmpiricalEfficiency, EnhancedTMLE
+from sktmle.methods import TMLE, EmpiricalEfficiency, EnhancedTMLE
 
 
 class WorkingModel(RegressorMixin, BaseEstimator):
@@ -30,7 +30,7 @@ class WorkingModel(RegressorMixin, BaseEstimator):
 
 METHODS = {
     "unadjusted": "unadjusted",
-    "tmle": "tmle",
+    "tmle": TMLE(),
     "empirical_efficiency": EmpiricalEfficiency(WorkingModel()),
     "enhanced": EnhancedTMLE(WorkingModel()),
 }

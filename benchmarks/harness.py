@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import pickle
 import re
 import warnings
 from importlib import import_module
@@ -23,7 +24,7 @@ HERE = Path(__file__).parent
 class Study:
     """One benchmark command: its options, its cache, and its page in docs/results."""
 
-    def __init__(self, name, description, simulated=True):
+    def __init__(self, name, description, simulated=True, arguments=None):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--reps", type=int, help="replications, in place of the study's own")
         parser.add_argument("--jobs", type=int, default=-1)
@@ -31,6 +32,8 @@ class Study:
         parser.add_argument("--fresh", action="store_true", help="discard cached replications")
         parser.add_argument("--cache", type=Path, default=HERE / "cache")
         parser.add_argument("--write", action="store_true", help="write the page in docs/results")
+        for flag, settings in (arguments or {}).items():
+            parser.add_argument(flag, **settings)
         self.name, self.options, self.parts = name, parser.parse_args(), []
         self.add(
             f"# {description.splitlines()[0].rstrip('.')}\n\n"
@@ -39,11 +42,11 @@ class Study:
             * simulated
         )
 
-    def run(self, function, cells, reps):
+    def run(self, function, cells, reps=None, seeds=None):
         """The rows of ``function(seed, **cell)`` over cells and seeds, each run only once."""
-        seeds = range(
-            self.options.first_seed, self.options.first_seed + (self.options.reps or reps)
-        )
+        if seeds is None:
+            first = self.options.first_seed
+            seeds = range(first, first + (self.options.reps or reps))
         return pd.concat([self._run_cell(function, c, seeds) for c in cells], ignore_index=True)
 
     def _run_cell(self, function, cell, seeds):
@@ -86,12 +89,43 @@ def _quietly(function, seed, cell):
         return json.loads(json.dumps(list(function(seed, **cell)), default=float))
 
 
+def cached_nuisances(study, label, estimator, X, T, Y):
+    """The estimator's nuisances, fitted once. They outlive ``--fresh``: delete the folder when a
+    learner changes."""
+    path = HERE / "cache" / study / "nuisances" / f"{label}.pickle"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_bytes(pickle.dumps(estimator.fit(X, T, Y).nuisances_))
+        partial.rename(path)
+    return pickle.loads(path.read_bytes())
+
+
 def record(fitted, truth, position=0, **labels):
     """One row of results."""
     lower, upper = fitted.conf_int()[position]
     estimate = fitted.estimate_[position]
     row = {"estimate": estimate, "lower": lower, "upper": upper, "truth": truth}
     return {**labels, **row, "converged": fitted.converged_}
+
+
+def coverage_without(fitted, truth, position=0):
+    """For each allowance: does it apply here, and would the interval cover without it?"""
+    steps, summary = fitted.stderr_steps_.iloc[position], fitted.summary().iloc[position]
+    values = np.array([summary["estimate"], summary["ci_lower"], summary["ci_upper"], truth], float)
+    if getattr(fitted, "contrast", "difference") != "difference":
+        values = np.log(values)
+    *margins, gap = values[1:] - values[0]
+    found = {}
+    for step, added in (steps**2).diff()[["few_rows", "overlap", "remainder"]].items():
+        kept = np.sqrt(1 - added / steps["remainder"] ** 2) if added > 0 else 1
+        found[f"{step} applies"] = kept < 1 / 1.05
+        found[f"without {step}"] = kept * margins[0] - 1e-9 <= gap <= kept * margins[1] + 1e-9
+    found["inversion applies"] = (
+        abs(steps["inversion"] - steps["remainder"]) > steps["remainder"] / 20
+    )
+    found["without inversion"] = abs(gap) <= 1.96 * steps["remainder"] + 1e-9
+    return found
 
 
 def summarise(rows, by):

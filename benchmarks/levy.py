@@ -13,6 +13,7 @@ from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 from benchmarks.harness import Study, logistic, record, summarise, with_errors
 from sktmle import Nuisances, SuperLearnerClassifier, TreatmentEffectVariance
 from sktmle.datasets import make_levy
+from sktmle.methods import TMLE
 
 SIZES = (250, 500, 1000)
 SLOPES = ((1.5, 1.2), (2.6, 2.1), (5, 4))
@@ -31,8 +32,8 @@ def truth(design, a=5, b=4):
 
 
 def wald(fitted, true, **labels):
-    """The paper's interval, which is symmetric."""
-    estimate, margin = fitted.estimate_[1], 1.96 * fitted.stderr_[1]
+    """The paper's interval, which is symmetric and has no allowances."""
+    estimate, margin = fitted.estimate_[1], 1.96 * fitted.stderr_steps_["influence"]["vte"]
     return record(fitted, true, 1, **labels) | {
         "lower": estimate - margin,
         "upper": estimate + margin,
@@ -52,14 +53,14 @@ def controlled_noise(seed, n):
     odds = logit(data.conditional_means) + np.array(
         [0.5 * noise[1] + 0.75**0.5 * noise[0], noise[1]]
     )
-    fitted = TreatmentEffectVariance(propensity_clip=0)
+    fitted = TreatmentEffectVariance(method=TMLE(), propensity_clip=0)
     fitted.fit_from_nuisances(Nuisances(data.propensity, tuple(expit(odds))), data.T, data.Y)
     yield wald(fitted, truth("controlled_noise"))
 
 
 def well_specified(seed, n, a, b):
     data = make_levy(n, design="well_specified", a=a, b=b, random_state=seed)
-    fitted = TreatmentEffectVariance(logistic(), logistic(), cross_fit=False).fit(
+    fitted = TreatmentEffectVariance(logistic(), logistic(), method=TMLE(), cross_fit=False).fit(
         data.X, data.T, data.Y
     )
     yield wald(fitted, truth("well_specified", a, b))
@@ -87,7 +88,7 @@ def table1(seed):
     ]
     for name, options in zip(PAPER, settings, strict=True):
         fitted = TreatmentEffectVariance(
-            logistic(), **{"cross_fit": False, **options}, random_state=seed
+            logistic(), **{"method": TMLE(), "cross_fit": False, **options}, random_state=seed
         )
         yield wald(fitted.fit(data.X, data.T, data.Y), truth("case1"), estimator=name)
 

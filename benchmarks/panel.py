@@ -7,12 +7,22 @@ import pandas as pd
 
 import sktmle
 from benchmarks import designs, peers
-from benchmarks.harness import Study, record, summarise, with_errors
+from benchmarks.harness import (
+    HERE,
+    Study,
+    cached_nuisances,
+    coverage_without,
+    record,
+    summarise,
+    with_errors,
+)
 from sktmle import datasets
 
 DECILES = np.arange(1, 10) / 10
 LEVELS = np.union1d(DECILES, [0.25, 0.75])
 BOTH = ["ate", "median"]
+KEYS, MEASURES = ["design", "estimand", "package"], ["bias", "rmse", "coverage", "width"]
+PEERS = HERE / "recorded" / "panel_peers.csv"
 REPLICATIONS = 200
 # Here the best possible result is so near our goal that 200 draws cannot tell them apart.
 CLOSE_CALLS = {"kang_schafer_1000": 1000, "levy_case1": 1000}
@@ -82,20 +92,18 @@ def truth(design, target):
 
 def ours(seed, design):
     """Targets of one family share their nuisances, which gives what separate fits would."""
-    (X, T, Y), shared = draw(design, seed), {}
+    X, T, Y = draw(design, seed)
     for target in (TUNING | HELD_OUT)[design][1]:
         true, estimator = truth(design, target), ESTIMATORS[target](random_state=seed)
-        family = hasattr(estimator, "quantiles")
+        family = "density" if hasattr(estimator, "quantiles") else "mean"
+        nuisances = cached_nuisances("panel", f"{design}-{family}-{seed}", estimator, X, T, Y)
         if target.startswith("quantiles"):
-            estimator.set_params(quantiles=LEVELS)
-        if family in shared:
-            estimator.fit_from_nuisances(shared[family], T, Y)
-        else:
-            shared[family] = estimator.fit(X, T, Y).nuisances_
-        if target.startswith("quantiles"):
+            estimator.set_params(quantiles=LEVELS).fit_from_nuisances(nuisances, T, Y)
             yield from quartiles_and_band(estimator, T, Y, true, target)
         else:
-            yield record(estimator, true, int(target == "vte"), estimand=target)
+            estimator.fit_from_nuisances(nuisances, T, Y)
+            k = int(target == "vte")
+            yield record(estimator, true, k, estimand=target) | coverage_without(estimator, true, k)
 
 
 def quartiles_and_band(estimator, T, Y, true, target):
@@ -118,32 +126,48 @@ def peer(seed, design, target, package):
     yield {"estimand": target, "estimate": estimate, "lower": lower, "upper": upper, "truth": true}
 
 
-def run_peers(study, panel):
+def record_peers(study):
     supported = {"doubleml": ("ate", "mean", "median", "quantiles"), "cleverly": ("ate",)}
-    return [
-        study.run(peer, [{"design": design, "target": target, "package": package}], REPLICATIONS)
-        for design, (_, targets) in panel.items()
+    cells = [
+        {"design": design, "target": target, "package": package}
+        for design, (_, targets) in (TUNING | HELD_OUT).items()
         for target in targets
         for package in supported
         if target in supported[package]
     ]
+    summary = summarise(study.run(peer, cells, REPLICATIONS), KEYS)
+    columns = [name + end for name in MEASURES for end in ("", "_se")]
+    heading = PEERS.read_text().splitlines()[0]
+    PEERS.write_text(f"{heading}\n{summary[columns].to_csv(float_format='%.4g')}")
 
 
 def comparison(rows):
-    keys = ["design", "estimand"]
-    rows = rows.iloc[np.argsort(rows.groupby(keys, sort=False).ngroup().to_numpy(), kind="stable")]
-    summary = summarise(rows, [*keys, "package"])
-    summary.loc[summary["bias"].isna(), "width"] = np.nan
-    table = with_errors(summary, ["bias", "rmse", "coverage", "width"])
-    squared = rows.assign(squared=(rows["estimate"] - rows["truth"]) ** 2)
-    mine = squared["package"] == "sktmle"
-    paired = squared[~mine].merge(squared[mine], on=[*keys, "seed"], suffixes=("", "_ours"))
-    means = paired.groupby([*keys, "package"])[["squared", "squared_ours"]].mean()
-    return table.assign(ratio=np.sqrt(means["squared_ours"] / means["squared"]).round(2))
+    mine = summarise(rows.assign(package="sktmle"), KEYS)
+    mine.loc[mine["bias"].isna(), "width"] = np.nan
+    theirs = pd.read_csv(PEERS, comment="#", index_col=KEYS)
+    paired = summarise(rows[rows["seed"] < REPLICATIONS], KEYS[:2])["rmse"]
+    theirs["ratio"] = paired.reindex(theirs.index.droplevel(2)).to_numpy() / theirs["rmse"]
+    both = pd.concat([mine, theirs])
+    both = both.iloc[
+        [k for key in paired.index for k, at in enumerate(both.index) if at[:2] == key]
+    ]
+    return with_errors(both, MEASURES).assign(ratio=both["ratio"].round(2))
+
+
+def remainder_table(rows):
+    """The designs in which the allowance for the remainder widens most fits by over 5%."""
+    rows = rows.assign(covered=(rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"]))
+    columns = ["remainder applies", "covered", "without remainder"]
+    means = rows.groupby(KEYS[:2], sort=False)[columns].mean()
+    table = means.loc[means["remainder applies"] > 0.5, columns[1:]].round(3)
+    return table.set_axis(["coverage with", "coverage without"], axis=1)
 
 
 def main():
-    study = Study("panel", __doc__)
+    flag = {"action": "store_true", "help": "run the peers again, and record their results"}
+    study = Study("panel", __doc__, arguments={"--peers": flag})
+    if study.options.peers:
+        record_peers(study)
     study.add(
         f"{REPLICATIONS} replications; sktmle has "
         + " and ".join(f"{count:,} on `{design}`" for design, count in CLOSE_CALLS.items())
@@ -151,17 +175,22 @@ def main():
         "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
-        "widened by a tenth on each side. The designs and sizes are in `benchmarks/panel.py`, "
+        "widened by a tenth on each side. Their results are kept in `benchmarks/recorded`, and "
+        "`--peers` runs them again. The designs and sizes are in `benchmarks/panel.py`, "
         "`benchmarks/designs.py` and `sktmle.datasets`."
     )
+    everything = []
     for title, panel in {"Designs used in tuning": TUNING, "Held-out designs": HELD_OUT}.items():
-        mine = pd.concat(
+        rows = pd.concat(
             [study.run(ours, [{"design": d}], CLOSE_CALLS.get(d, REPLICATIONS)) for d in panel]
         )
-        study.add(
-            f"## {title}",
-            comparison(pd.concat([mine.assign(package="sktmle"), *run_peers(study, panel)])),
-        )
+        study.add(f"## {title}", comparison(rows))
+        everything.append(rows)
+    study.add(
+        "## The allowance for the remainder\n\nThese are the designs in which it widens most "
+        "intervals by over 5%.",
+        remainder_table(pd.concat(everything)),
+    )
     study.finish()
 
 

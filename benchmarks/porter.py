@@ -18,7 +18,8 @@ from sktmle.methods import TMLE, CollaborativeTMLE
 
 PAPER = published("porter")
 KEYS = ["modification", "c", "models", "bound", "method"]
-LINEAR = {
+OBJECTS = {
+    "tmle": TMLE(),
     "tmle_linear": TMLE(submodel="linear"),
     "ctmle_linear": CollaborativeTMLE(submodel="linear"),
 }
@@ -47,7 +48,7 @@ def estimates(seed, modification, c, stacked=False):
         )
         nuisances = estimator.fit(X, data.T, data.Y).nuisances_
         for bound, method in zip(group["bound"], group["method"], strict=True):
-            estimator.set_params(propensity_clip=bound, method=LINEAR.get(method, method))
+            estimator.set_params(propensity_clip=bound, method=OBJECTS.get(method, method))
             estimator.fit_from_nuisances(nuisances, data.T, data.Y, X=X)
             yield record(estimator, 210.0, models=models, bound=bound, method=method)
 

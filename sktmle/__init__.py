@@ -16,6 +16,7 @@ from sktmle.estimators._quantiles import (
 )
 from sktmle.estimators._variance import TreatmentEffectVariance
 from sktmle.exceptions import (
+    DataWarning,
     InferenceWarning,
     InfluenceWarning,
     LearnerError,
@@ -51,6 +52,7 @@ __all__ = [
     "BalanceDisplay",
     "BinnedHazardDensity",
     "ConditionalEffectDisplay",
+    "DataWarning",
     "Diagnostics",
     "DistributionDisplay",
     "EffectDisplay",

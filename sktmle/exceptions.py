@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 __all__ = [
+    "DataWarning",
     "InferenceWarning",
     "InfluenceWarning",
     "LearnerError",
@@ -19,6 +20,10 @@ __all__ = [
 
 class SktmleWarning(UserWarning):
     """The base of every warning that sktmle gives."""
+
+
+class DataWarning(SktmleWarning):
+    """X or T looks wrong."""
 
 
 class PositivityWarning(SktmleWarning):

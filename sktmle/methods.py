@@ -25,13 +25,18 @@ class _Named(_Method):
 
 
 class TMLE(_Method):
-    """Targeted maximum likelihood.
+    """Targeted maximum likelihood, by default exactly as the papers define it.
+
+    The estimators' default, ``method="tmle"``, is ``TMLE("adaptive")``. With ``cross_fit=False``
+    the other two fluctuations also keep the papers' standard errors, which have no allowances.
 
     Parameters
     ----------
-    fluctuation : {"covariate", "weighted"}, default="covariate"
-        Where the inverse weight goes: into the clever covariate, as in the papers, or into the
-        rows' weights, as in R's tmle. The variance of the effect takes only "covariate".
+    fluctuation : {"covariate", "weighted", "adaptive"}, default="covariate"
+        Where the inverse weight goes. "covariate" puts it in the clever covariate, as the papers
+        do, and can extrapolate wildly under poor overlap. "weighted" puts it in the rows' weights,
+        as R's tmle does, and is not for the variance of the effect. "adaptive" keeps as much of it
+        in the covariate as is safe.
     submodel : {"logistic", "linear"}, default="logistic"
         "linear" is for means only, and for comparison: it can leave the outcome's range.
     max_iter : int, default=None
@@ -60,7 +65,7 @@ class TMLE(_Method):
         self.max_iter = max_iter
 
     def _check(self) -> None:
-        check_option(self.fluctuation, "fluctuation", ["covariate", "weighted"])
+        check_option(self.fluctuation, "fluctuation", ["covariate", "weighted", "adaptive"])
         check_option(self.submodel, "submodel", ["logistic", "linear"])
         if self.max_iter is not None:
             check_count(self.max_iter, "max_iter", 1)
@@ -166,8 +171,10 @@ def _resolve(method: Any, names: tuple[str, ...], target: str) -> Any:
         raise ValueError(
             f"method={method!r} is not defined for {target}. Use one of {list(names)}."
         )
-    if isinstance(method, str):
-        classes = {c._name: c for c in (TMLE, CollaborativeTMLE, EmpiricalEfficiency, EnhancedTMLE)}
+    if method == "tmle":
+        method = TMLE("adaptive")
+    elif isinstance(method, str):
+        classes = {c._name: c for c in (CollaborativeTMLE, EmpiricalEfficiency, EnhancedTMLE)}
         method = classes[name]() if name in classes else _Named(name)
     method._check()
     return method

@@ -12,8 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 import sktmle
 from sktmle.inference._covariance import simultaneous_critical_value
-from sktmle.inference._inference import Inference, pool
-from tests.helpers import ESTIMATORS, MEAN, QUANTILE, linear, simple_data
+from sktmle.inference._inference import Inference
+from sktmle.inference._repeats import pool
+from tests.helpers import ESTIMATORS, MEAN, MISSING, QUANTILE, linear, simple_data
 
 X, T, Y = simple_data()
 GROUPS = np.random.default_rng(0).integers(40, size=300)
@@ -82,9 +83,12 @@ def test_clusters_and_bootstrap_copies_stay_on_one_side_of_every_fold(cls, group
 def test_influence_values_are_summed_by_cluster(cls):
     fitted = linear(cls).fit(X, T, Y, groups=[f"site {g}" for g in GROUPS])
     totals = np.bincount(GROUPS, fitted.influence_[:, 0])
-    assert fitted.stderr_[0] == pytest.approx(np.sqrt(40 * totals.var(ddof=1)) / 300)
+    assert fitted.stderr_steps_["clusters"].iloc[0] == pytest.approx(
+        np.sqrt(40 * totals.var(ddof=1)) / 300
+    )
+    freedom = len(set(GROUPS[T == 1] if cls in MISSING else GROUPS)) - 1
     assert np.diff(fitted.conf_int()[0]) == pytest.approx(
-        2 * stats.t.ppf(0.975, 39) * fitted.stderr_[0]
+        2 * stats.t.ppf(0.975, freedom) * fitted.stderr_[0]
     )
     assert all(len(set(fitted.nuisances_[0].folds[g == GROUPS])) == 1 for g in range(40))
     linear(cls, cv=GroupKFold(3)).fit(X, T, Y, groups=GROUPS)
@@ -146,7 +150,7 @@ def test_ratios_are_pooled_on_the_log_scale():
     repeats = [
         Inference(np.array([r]), np.array([0.0]), np.eye(1), log_scale=True) for r in (1, 2, 8)
     ]
-    assert pool(repeats).stderr == pytest.approx(np.log(2))
+    assert pool(repeats)[0].stderr == pytest.approx(np.log(2))
 
 
 @pytest.mark.parametrize("cls", ESTIMATORS[1::2])
@@ -157,7 +161,9 @@ def test_the_bootstrap_agrees_with_the_influence_function(cls, clustered):
     analytic = linear(cls, cv=2).fit(X, T, y, groups=groups)
     resampled = linear(cls, cv=2, n_bootstrap=60).fit(X, T, y, groups=groups)
     assert resampled.estimate_ == analytic.estimate_
-    assert resampled.stderr_ == pytest.approx(resampled.bootstrap_estimates_.std(ddof=1))
+    spread = resampled.bootstrap_estimates_.std(ddof=1)
+    assert resampled.stderr_steps_["bootstrap"].item() == pytest.approx(spread)
+    assert spread <= resampled.stderr_ * (1 + 1e-9) < 1.1 * spread
     assert resampled.stderr_ == pytest.approx(analytic.stderr_, rel=0.35)
 
 

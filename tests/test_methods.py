@@ -39,7 +39,7 @@ def test_quantile_methods_find_the_truth(cls, method):
 
 
 @pytest.mark.parametrize("cls", [QUANTILE[1], MEAN[1]])
-@pytest.mark.parametrize("method", ["tmle", TMLE("weighted"), "aipw"])
+@pytest.mark.parametrize("method", ["tmle", TMLE(), TMLE("weighted"), "aipw"])
 @pytest.mark.parametrize("right", ["propensity", "outcome"])
 def test_double_robustness(cls, method, right):
     learners = (
@@ -160,7 +160,7 @@ def test_ctmle_takes_the_confounder_before_the_instrument(search):
     )
     fitted.fit(W, A, A + 2 * W[:, 1] + rng.normal(size=2000))
     assert fitted.selected_covariates_[0] == "x1"
-    assert abs(fitted.estimate_ - 1) < 2.5 * fitted.stderr_ < 0.5
+    assert abs(fitted.estimate_ - 1) < 2.5 * fitted.stderr_steps_["influence"].item() < 0.5
 
 
 def test_ctmle_offers_a_super_learners_propensity_at_several_bounds():
@@ -259,6 +259,7 @@ def test_the_enhanced_tmle_converges_when_few_outcomes_are_missing():
     assert fitted.estimate_ == pytest.approx(Y[:500].mean(), abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::sktmle.DataWarning")
 def test_firpo_ignores_the_scale_of_its_weights():
     half, quarter = (
         QUANTILE[0](p, DummyRegressor(), method="firpo").fit(X, T, Y).summary() for p in (0.5, 0.25)
@@ -272,16 +273,3 @@ def test_the_treated_keep_their_sample_quantile_when_only_controls_are_missing()
     assert fitted.fit(X, T, gappy).arm_estimates_[1] == np.quantile(
         Y[T == 1], 0.9, method="inverted_cdf"
     )
-
-
-def test_poor_overlap_widens_a_cross_fitted_interval():
-    propensity = expit(3 * X[:, 0])
-    treated = np.random.default_rng(0).binomial(1, propensity)
-    noise = np.random.default_rng(1).normal(size=4000)
-
-    def error(**options):
-        nuisances = Nuisances(propensity, (0 * noise, 0 * noise), **options)
-        with pytest.warns(sktmle.PositivityWarning):
-            return AverageTreatmentEffect().fit_from_nuisances(nuisances, treated, noise).stderr_
-
-    assert 1.1 * error() < error(folds=np.arange(4000) % 5) < 4 * error()

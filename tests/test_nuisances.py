@@ -51,9 +51,9 @@ def test_tables_of_cdfs_and_of_quantiles_agree():
 
 @pytest.mark.parametrize("cls", ESTIMATORS)
 def test_a_known_propensity(cls):
-    fitted = cls(0.4, LinearRegression()).fit(X, T, Y)
-    assert np.all(fitted.propensity_ == 0.4)
-    assert fitted.predict_propensity(X[:2]) == pytest.approx(0.4)
+    fitted = cls(0.48, LinearRegression()).fit(X, T, Y)
+    assert np.all(fitted.propensity_ == 0.48)
+    assert fitted.predict_propensity(X[:2]) == pytest.approx(0.48)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_quantiles_never_cross_and_cdfs_rise_from_0_to_1(cls, seed, method):
 
 @pytest.mark.parametrize("cls", MEAN)
 @settings(max_examples=100)
-@given(seeds, st.floats(0, 100), st.sampled_from(["covariate", "weighted"]))
+@given(seeds, st.floats(0, 100), st.sampled_from(["covariate", "weighted", "adaptive"]))
 def test_logistic_tmle_stays_in_range_under_any_positivity_violation(
     cls, seed, strength, fluctuation
 ):

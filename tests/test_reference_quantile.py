@@ -63,7 +63,7 @@ def test_first_update(case):
 def test_tmle():
     gaps = []
     for case in CASES:
-        fitted = fit(case, "tmle")
+        fitted = fit(case, TMLE())
         assert fitted.converged_
         gaps += list(fitted.arm_estimates_[:, 0] - [case[a]["atoms_499"]["tmle"] for a in ARMS])
     assert np.abs(gaps).max() < 0.75

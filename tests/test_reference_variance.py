@@ -5,6 +5,7 @@ import pytest
 from scipy.special import expit, logit
 
 from sktmle import Nuisances, TreatmentEffectVariance
+from sktmle.methods import TMLE
 from sktmle.targeting._arm import Arm
 from sktmle.targeting._variance import one_step_tmle
 from tests.helpers import expected, table
@@ -16,7 +17,7 @@ STARTS = {"stored": STORED, "distorted": 0.6 * STORED + [[0], [0.2]]}
 
 @pytest.mark.parametrize("start", STARTS)
 @pytest.mark.parametrize(
-    ("method", "key", "tolerance"), [("tmle", "one_step", 1e-3), ("iterative", "iterative", 1e-5)]
+    ("method", "key", "tolerance"), [(TMLE(), "one_step", 1e-3), ("iterative", "iterative", 1e-5)]
 )
 def test_estimates_and_errors(start, method, key, tolerance):
     wanted = expected()["vte"][start][key]

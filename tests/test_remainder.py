@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sktmle
+from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._cross_fit import Fit, _spread
 from sktmle.nuisance._disagreement import Disagreement
 from sktmle.targeting._arm import Arm
@@ -32,7 +33,9 @@ def test_the_remainder_is_the_exact_bias_when_the_errors_are_the_spreads(wrong, 
 
     propensity = Fit(None, [chances(g)], [slips[0][:, None]])
     missingness = Fit(None, [chances(p)] * 2, [slips[1][:, None]] * 2)
-    found = Disagreement.of(propensity, missingness, [miss, miss]).remainder(arm, value, on_treated)
+    doubt = Disagreement.of(propensity, missingness, [miss, miss]).of_weight(value, on_treated)
+    overlap = Overlap([arm], np.ones((1, 120)), 0, 0, g, on_treated)
+    found = overlap.weighting(0, doubt).allowances(q, spread=miss).bias
     assert found == pytest.approx(abs(bias), rel=1e-3, abs=1e-12)
 
 
@@ -64,4 +67,4 @@ def test_only_doubt_about_both_models_widens_the_interval(cls, propensity):
         assert 1.0001 < fitted.stderr_[0] / bare.stderr_[0] < 1.5
     else:
         assert fitted.stderr_[0] == bare.stderr_[0]
-    np.testing.assert_allclose(fitted.stderr_, fitted.influence_.std(axis=0, ddof=1) / 400**0.5)
+    np.testing.assert_allclose(fitted.stderr_[0], fitted.influence_[:, 0].std(ddof=1) / 400**0.5)

@@ -56,7 +56,7 @@ def test_each_fault_is_put_into_words():
         linear(MEAN[1], learners=(DummyClassifier(), LinearRegression())).fit(X, T, Y)
     )
     assert "propensity is miscalibrated" in concerns(
-        linear(MEAN[1], learners=(0.8, LinearRegression())).fit(X, T, Y)
+        linear(MEAN[1], learners=(LogisticRegression(C=1e-4), LinearRegression())).fit(X, T, Y)
     )
     assert "Overlap is poor" in concerns(linear(MEAN[1]).fit(X, X[:, 0] > 0, Y))
     assert "Three rows" in concerns(linear(MEAN[1]).fit(X, T, np.r_[1e4, Y[1:]]))
@@ -94,7 +94,9 @@ def test_positivity_bias_shows_what_clipping_costs():
         propensity_clip=0.1,
         random_state=0,
     )
-    assert fitted.fit(X, treated, Y).positivity_bias(X, n_draws=10)["bias_to_stderr"].item() > 2
+    table = fitted.fit(X, treated, Y).positivity_bias(X, n_draws=10)
+    assert table["bias"].item() > 2 * fitted.stderr_steps_["influence"].item()
+    assert table["bias_to_stderr"].item() == table["bias"].item() / fitted.stderr_.item()
 
 
 @everyone

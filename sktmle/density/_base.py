@@ -65,8 +65,17 @@ class DensityMixin(ABC):
         return distribution.log_density(y)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log-likelihood. Higher is better."""
-        scores = self.score_samples(X, as_outcome(y, self._checked(X).shape[0]))
+        """The mean log-likelihood. Higher is better.
+
+        The values that count as point masses are those of ``point_masses="auto"``, whatever that
+        setting is, so that a search can compare its settings in any unit of y.
+        """
+        X = self._checked(X)
+        y = as_outcome(y, X.shape[0])
+        if hasattr(self, "_scored_masses"):
+            scores = self._distribution(X).log_likelihood(y, self._scored_masses)
+        else:  # formats 1 and 2
+            scores = self.score_samples(X, y)
         return float(np.average(scores, weights=as_weights(sample_weight, len(scores))))
 
 
@@ -86,6 +95,7 @@ class LatentDensity(DensityMixin, BaseEstimator):
             rows = np.flatnonzero(weight)
             X, y, weight, groups = take(X, rows), y[rows], weight[rows], subset(groups, rows)
         self.point_masses_ = resolve_point_masses(self.point_masses, y)
+        self._scored_masses = find_point_masses(y)
         self._axis = Axis.fit(y, self.point_masses_, self._transform())
         self._tails = Tails(1 / (len(y) + 1), float(np.median(y)), spread_of(y))
         self._fit_latent(X, y, weight, groups, draw_seed(self.random_state))

@@ -11,6 +11,8 @@ from sktmle._typing import Array
 from sktmle.density._axis import Axis
 from sktmle.density._laws import Law, Polygon
 
+_SPIKE_WIDTH = 1e-6  # of the outcome's spread: a mass that is hit beats any smooth density
+
 
 class Distribution(ABC):
     """One distribution for each of a number of rows."""
@@ -22,6 +24,21 @@ class Distribution(ABC):
     def log_density(self, y: Array) -> Array:
         """The log of the mass where y is a point mass, and of the density elsewhere."""
         raise NotImplementedError
+
+    def log_likelihood(self, y: Array, masses: Array) -> Array:
+        """The log-likelihood against counting measure on these masses, and length elsewhere.
+
+        Distributions can be compared on it, in any unit of y, whatever masses they have themselves.
+        """
+        values = self._log_height(y)
+        for mass in masses:
+            jump = self.cdf(mass) - self.cdf(np.nextafter(mass, -np.inf))
+            values = np.where(y == mass, log_mass(jump), values)
+        return values
+
+    def _log_height(self, y: Array) -> Array:
+        """The log-density, with each point mass taken as a narrow spike."""
+        return self.log_density(y)
 
     def compact(self) -> "Distribution":
         """A version that holds no learner and no covariates."""
@@ -95,6 +112,10 @@ class Stretched(Distribution):
         mass = self.law.cdf(latent) - self.law.cdf(self.axis.latent(y, left=True))
         return np.where(on_mass, log_mass((1 - share) * mass), density)
 
+    def _log_height(self, y: Array) -> Array:
+        width = _SPIKE_WIDTH * self.tails.scale
+        return np.asarray(self.log_density(y) - np.isin(y, self.axis.masses) * np.log(width))
+
 
 def log_mass(mass: Array) -> Array:
     """The log of a probability, floored so that one impossible row stays finite."""
@@ -124,8 +145,13 @@ class Mixture(Distribution):
         return np.minimum(total, 1.0)
 
     def log_density(self, y: Array) -> Array:
-        densities = np.column_stack([part.log_density(y) for part in self.parts])
-        return np.asarray(logsumexp(densities, b=self.weights, axis=1))
+        return self._mixed([part.log_density(y) for part in self.parts])
+
+    def _log_height(self, y: Array) -> Array:
+        return self._mixed([part._log_height(y) for part in self.parts])
+
+    def _mixed(self, logs: list[Array]) -> Array:
+        return np.asarray(logsumexp(np.column_stack(logs), b=self.weights, axis=1))
 
     def compact(self) -> Distribution:
         return Mixture([part.compact() for part in self.parts], self.weights)

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
@@ -16,13 +17,15 @@ from sktmle._typing import Array, Learner
 from sktmle.estimators._resampling import Resampler
 from sktmle.estimators._steps import Problem, Solution
 from sktmle.exceptions import (
+    DataWarning,
     InferenceWarning,
     MissingOutcomeWarning,
     PositivityWarning,
     TargetingWarning,
     _each_warning_once,
 )
-from sktmle.inference._inference import pool
+from sktmle.inference._pipeline import Result, infer
+from sktmle.inputs._fingerprints import row_order
 from sktmle.inputs._sample import Sample, make_sample
 from sktmle.inputs._table import as_fitted_table, remember_columns
 from sktmle.inputs._vectors import check_count, check_option
@@ -36,8 +39,10 @@ from sktmle.nuisance._folds import arm_sizes, fold_labels, sample_splits
 from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
+from sktmle.report._checks import sample_ratio_message
+from sktmle.report._positivity import positivity_concern
 
-_FORMAT = 2  # of pickled estimators; a change to what is stored needs a migration
+_FORMAT = 3  # of pickled estimators; a change to what is stored needs a migration
 
 
 @dataclass(eq=False, repr=False)
@@ -150,7 +155,7 @@ class TargetedEstimator(BaseEstimator, ABC):
         with _each_warning_once(), limited_threads():
             sample = self._sample(X, T, Y, sample_weight, groups, n_rows=len(T))
             for repeat in repeats:
-                repeat._check_rows(T, sample.treatment)
+                repeat._check_rows(T, sample)
             self._finish(self._reuse(repeats, sample), None)
         return self
 
@@ -225,29 +230,39 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     def _problem(self, nuisances: Nuisances, method: Any, plan: Plan, fitter: Fitter) -> Problem:
         overlap = make_arms(fitter.sample, nuisances, self.propensity_clip, self._on_treated)
-        return Problem(fitter.sample, nuisances, overlap, method, plan, fitter)
+        is_published = (
+            getattr(method, "fluctuation", "adaptive") != "adaptive" and not self.cross_fit
+        )
+        return Problem(fitter.sample, nuisances, overlap, method, plan, fitter, is_published)
+
+    def _infer(
+        self, problems: list[Problem], draws: Array | None = None
+    ) -> tuple[Result, list[Solution]]:
+        solutions = [self._solve(problem) for problem in problems]
+        splits = [(p.pipeline, s.scores) for p, s in zip(problems, solutions, strict=True)]
+        return infer(splits, draws), solutions
 
     def _finish(self, problems: list[Problem], models: FittedModels | None) -> None:
-        first, solutions = problems[0], [self._solve(problem) for problem in problems]
-        inferences = [solution.inference for solution in solutions]
-        draws = np.empty((0, len(inferences[0].estimate)))
+        first, draws = problems[0], None
         if self.n_bootstrap:
             fitter = first.fitter
             resampler = Resampler(
                 clone(self), first.method, first.plan, first.sample, fitter.splits
             )
             draws = resampler.run(spawn_seeds(fitter.seed, self.n_bootstrap), fitter.runner)
-            inferences = [inference.with_bootstrap(draws) for inference in inferences]
-        inference = pool(inferences)
+        result, solutions = self._infer(problems, draws)
+        inference, influence = result.inference, result.influence
         converged = all(solution.converged for solution in solutions)
-        influence = np.mean([solution.influence for solution in solutions], axis=0)
         _warn(first, converged, has_error=bool(self.n_bootstrap) or not np.isnan(influence).all())
 
         self._format, self._inference, self._models = _FORMAT, inference, models
-        self._rows = replace(first.sample, X=None)
+        self._rows, self._row_order = replace(first.sample, X=None), _row_order(first)
         self.estimate_, self.stderr_ = inference.estimate.copy(), inference.stderr.copy()
-        self.influence_, self.bootstrap_estimates_ = influence, draws
-        self.arm_estimates_ = np.median([s.arm_estimates for s in solutions], axis=0)
+        self.influence_ = influence
+        self.bootstrap_estimates_ = np.empty((0, len(self.estimate_))) if draws is None else draws
+        # The arms come from the same repeats as their contrast, so that they agree with it.
+        arms = np.array([solution.arm_estimates for solution in solutions])
+        self.arm_estimates_ = np.sum(arms * result.middle[:, None, : arms.shape[2]], axis=0)
         self.converged_, self.n_iter_ = converged, max(s.n_iter for s in solutions)
         self.nuisances_ = tuple(problem.nuisances for problem in problems)
         self.propensity_ = first.overlap.propensity
@@ -255,6 +270,7 @@ class TargetedEstimator(BaseEstimator, ABC):
         self.propensity_clip_ = first.overlap.bound
         for attribute, value in solutions[0].attributes.items():
             setattr(self, attribute, value)
+        self.stderr_steps_ = pd.DataFrame(inference.steps, self._index)
         if first.sample.X is not None:
             remember_columns(self, first.sample.X)
         if models is not None:
@@ -265,7 +281,7 @@ class TargetedEstimator(BaseEstimator, ABC):
 
     def _forget(self) -> None:
         """A refit, even one that fails, leaves nothing of the last."""
-        private = ("_format", "_inference", "_models", "_rows", "_index", "_curves")
+        private = ("_format", "_inference", "_models", "_rows", "_row_order", "_index", "_curves")
         for name in [name for name in vars(self) if name.endswith("_") or name in private]:
             delattr(self, name)
 
@@ -283,10 +299,19 @@ class TargetedEstimator(BaseEstimator, ABC):
         return inherit_input_tags(super().__sklearn_tags__(), learners)
 
 
+def _row_order(problem: Problem) -> Array | None:
+    origin, X = problem.nuisances._origin, problem.sample.X
+    if X is None or (origin and origin.n_columns == X.shape[1]):
+        return origin.row_order if origin else None
+    return row_order(X)
+
+
 def _warn(problem: Problem, converged: bool, has_error: bool) -> None:
     name = problem.method._name
-    if problem.overlap.concern:
-        warnings.warn(problem.overlap.concern, PositivityWarning, stacklevel=2)
+    if message := sample_ratio_message(problem.sample, problem.nuisances.propensity):
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if message := positivity_concern(problem.sample, problem.nuisances, problem.overlap):
+        warnings.warn(message, PositivityWarning, stacklevel=2)
     if not converged:
         message = f"method={name!r} did not solve its equations, so converged_ is False."
         warnings.warn(message, TargetingWarning, stacklevel=2)

@@ -16,6 +16,7 @@ from sktmle.nuisance._folds import sample_splits
 from sktmle.targeting import _mean
 from sktmle.targeting._arm import ArmFit
 from sktmle.targeting._collaborative import Search, cross_validated_errors, order_by_confounding
+from sktmle.targeting._fluctuation import excess_gain
 from sktmle.targeting._mean import Bounds
 
 
@@ -40,7 +41,11 @@ def solve_collaborative(problem: Problem, bounds: Bounds) -> tuple[list[ArmFit],
             for arm, prediction in zip(candidate.arms, targeted, strict=True)
         ]
         if size == errors.argmin():
-            fits, chosen = latest, candidate.columns
+            # Its one ε serves both arms, and extrapolates as the papers' fluctuation does.
+            slopes = 1.0 if linear else candidate.predictions * (1 - candidate.predictions)
+            moves = np.array([arm.inverse_weight for arm in candidate.arms]) * slopes
+            excess = excess_gain(candidate.arms, list(moves))
+            fits, chosen = [replace(fit, excess_gain=excess) for fit in latest], candidate.columns
         estimate = arm_signs(len(arms)) @ [fit.estimate for fit in latest]
         added = names[candidate.columns[-1]] if size else "(intercept)"
         path.append((added, candidate.stage, estimate, errors[size] * bounds.width**2))

@@ -18,8 +18,9 @@ from sktmle.nuisance._designs import propensity_design
 from sktmle.nuisance._learners import as_learner
 from sktmle.nuisance._plan import Plan
 from sktmle.targeting import _extended, _mean
-from sktmle.targeting._arm import Arm, ArmFit
+from sktmle.targeting._arm import ArmFit
 from sktmle.targeting._enhanced import efficiency_weights, enhanced_tmle
+from sktmle.targeting._fluctuation import misfit
 from sktmle.targeting._mean import Bounds
 
 Fits: TypeAlias = tuple[list[ArmFit], dict[str, Any]]  # by arm, and further fitted attributes
@@ -68,28 +69,27 @@ def solve_means(problem: Problem, bounds: Bounds) -> Fits:
         return [getattr(_mean, name)(arm) for arm in problem.arms], {}
     design = _design(problem) if name in EXTENDED else np.empty(0)
     predictions = _outcome_fit(problem)
-    pairs = zip(problem.arms, predictions, strict=True)
-    fits = [_one_arm(problem, arm, prediction, bounds, design) for arm, prediction in pairs]
-    held_out = problem.nuisances.folds is not None
-    if name in ("tmle", "aipw") and held_out and problem.overlap.share_clipped > 0.01:
-        loose = problem.overlap.loose_weights
-        for k, arm in enumerate(problem.arms):
-            if not arm.is_complete:
-                fits[k] = _mean.allowing_for_overlap(fits[k], arm, predictions[k], loose[k])
-    return fits, {}
+    return [_one_arm(problem, k, q, bounds, design) for k, q in enumerate(predictions)], {}
 
 
 def _one_arm(
-    problem: Problem, arm: Arm, prediction: Array, bounds: Bounds, design: Array
+    problem: Problem, position: int, prediction: Array, bounds: Bounds, design: Array
 ) -> ArmFit:
-    method, floor = problem.method, problem.overlap.floor
+    arm, method, floor = problem.arms[position], problem.method, problem.overlap.floor
     if arm.is_complete:
         return _mean.unadjusted(arm)
     match method._name:
         case "tmle" if method.submodel == "linear":
-            return _mean.linear_tmle(arm, prediction, method.fluctuation == "weighted")
+            return _mean.linear_tmle(arm, prediction, method.fluctuation)
+        case "tmle" if method.fluctuation == "adaptive":
+            # Rows that are never in the arm may well lie beyond the outcomes seen, and a model
+            # that fits should be left to say so.
+            unseen = prediction[problem.overlap.thin[position] & (arm.share > 0)]
+            wider = bounds.reaching(unseen, trust=1 - misfit(arm, arm.y - prediction))
+            fit = _mean.logistic_tmle(arm, prediction, wider, method.fluctuation)
+            return replace(fit, estimate=float(np.clip(fit.estimate, bounds.lower, bounds.upper)))
         case "tmle":
-            return _mean.logistic_tmle(arm, prediction, bounds, method.fluctuation == "weighted")
+            return _mean.logistic_tmle(arm, prediction, bounds, method.fluctuation)
         case "aipw":
             return _mean.aipw(arm, prediction)
         case "wls" | "prc" if is_linear(problem.plan.outcome.learner):
@@ -111,13 +111,17 @@ def _outcome_fit(problem: Problem) -> list[Array]:
     if name == "prc":  # each arm's model gains its own clever covariate
         plans = [replace(problem.plan.outcome, arms=(value,), pooled=False) for value in values]
         return [
-            replace(problem.plan, outcome=plan).refit_outcome(fitter, column=arm.inverse_weight)[v]
+            replace(problem.plan, outcome=plan)
+            .refit_outcome(fitter, column=arm.inverse_weight)
+            .predictions[v]
             for plan, arm, v in zip(plans, arms, values, strict=True)
         ]
     if name in ("wls", "tan_wls"):
-        return list(refit(fitter, [arm.leverage for arm in arms])[-len(arms) :])
+        return list(refit(fitter, [arm.leverage for arm in arms]).predictions[-len(arms) :])
     if name == "tan_rv":
-        return list(refit(fitter, [efficiency_weights([arm]) for arm in arms])[-len(arms) :])
+        return list(
+            refit(fitter, [efficiency_weights([arm]) for arm in arms]).predictions[-len(arms) :]
+        )
     return initial_means(problem)
 
 

@@ -1,7 +1,7 @@
 """The three mean estimators (Porter et al. 2011), which differ only in their arms."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +11,15 @@ from sktmle._docstrings import fill_doc
 from sktmle._typing import Array
 from sktmle.estimators import _mean_methods
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._regression import RegressionEffect, RegressionEstimator, judge_variance
+from sktmle.estimators._regression import (
+    RegressionEffect,
+    RegressionEstimator,
+    judge_variance,
+    mean_allowances,
+)
 from sktmle.estimators._steps import Problem, Solution, arm_signs
 from sktmle.exceptions import InferenceWarning
-from sktmle.inference._inference import Inference
+from sktmle.inference._pipeline import Scores
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import check_option
 from sktmle.nuisance._plan import Plan
@@ -47,20 +52,20 @@ class MeanEstimator(RegressionEstimator):
         estimate, gradient = _contrast(means, contrast)
         unknown = np.full(len(sample), np.nan)
         by_arm = np.array([unknown if fit.influence is None else fit.influence for fit in fits])
-        influence = self._allowing_for_bias(problem, gradient @ by_arm, gradient)[:, None]
-        inference = Inference.from_influence(np.array([estimate]), influence, sample.groups)
-        inference = replace(
-            inference,
-            stderr=judge_variance(sample, influence[:, 0], inference.stderr),
-            log_scale=contrast != "difference",
-        )
+        influence, limits = gradient @ by_arm, (-np.inf, np.inf)
         if sample.is_binary and contrast == "difference":
-            lowest = -1.0 if len(fits) > 1 else 0.0
-            inference = replace(inference, limits=(min(lowest, estimate), max(1.0, estimate)))
+            limits = min(-1.0 if len(fits) > 1 else 0.0, estimate), max(1.0, estimate)
+        scores = Scores(
+            np.array([estimate]),
+            influence[:, None],
+            mean_allowances(problem, fits, gradient),
+            log_scale=contrast != "difference",
+            limits=limits,
+            is_degenerate=not judge_variance(sample, influence),
+        )
         label = contrast if len(fits) > 1 else "mean"
         return Solution(
-            inference,
-            influence,
+            scores,
             means[:, None],
             all(fit.converged for fit in fits),
             max(fit.n_iter for fit in fits),

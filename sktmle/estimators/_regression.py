@@ -1,6 +1,7 @@
 """What the estimators built on an outcome regression share: means, and the effect's variance."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -10,15 +11,16 @@ from sktmle._typing import Array, Learner
 from sktmle.estimators._reporting import CausalEstimator
 from sktmle.estimators._steps import Problem, arm_signs
 from sktmle.exceptions import InfluenceWarning, SmallSampleWarning
-from sktmle.inference._covariance import standard_error
+from sktmle.inference._allowances import Allowances
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.nuisance._learners import as_outcome_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan
 from sktmle.report._checks import concentration_message
+from sktmle.targeting._arm import ArmFit
 from sktmle.targeting._mean import Bounds
 
-_EFFICIENT = ("tmle", "iterative", "aipw")
+_FEWEST_EVENTS = 5
 
 
 @dataclass(eq=False, repr=False)
@@ -48,8 +50,10 @@ class RegressionEstimator(CausalEstimator):
 
     def _bounds(self, sample: Sample) -> Bounds:
         y = sample.y[sample.observed]
+        by_arm = [sample.y[sample.seen(arm)] for arm in sample.arms]
         if self.outcome_bounds is None:
-            return Bounds(0.0, 1.0) if sample.is_binary else Bounds(y.min(), y.max())
+            bounds = Bounds(0.0, 1.0) if sample.is_binary else Bounds.observed(y)
+            return bounds.suited_to(by_arm)
         given = np.asarray(self.outcome_bounds)
         if given.shape != (2,) or given.dtype.kind not in "iuf" or not 0 < np.diff(given) < np.inf:
             raise ValueError(
@@ -60,24 +64,7 @@ class RegressionEstimator(CausalEstimator):
                 f"Y runs from {y.min():g} to {y.max():g}, beyond outcome_bounds="
                 f"{self.outcome_bounds!r}. Widen them."
             )
-        return Bounds(float(given[0]), float(given[1]))
-
-    def _allowing_for_bias(self, problem: Problem, influence: Array, gradient: Array) -> Array:
-        """The influence values, widened for the presets by the likely size of the remainder.
-
-        ``gradient`` is that of the estimate in the arms' means.
-        """
-        origin, sample = problem.nuisances._origin, problem.sample
-        if origin is None or origin.disagreement is None or problem.method._name not in _EFFICIENT:
-            return influence
-        remainders = [
-            origin.disagreement.remainder(arm, value, self._on_treated)
-            for arm, value in zip(problem.arms, sample.arms, strict=True)
-        ]
-        if not (error := standard_error(influence, sample.groups)) > 0:
-            return influence
-        # The errors' signs agree only in part: half the square is about what the panel shows.
-        return np.asarray(influence * np.sqrt(1 + (np.abs(gradient) @ remainders / error) ** 2 / 2))
+        return Bounds(float(given[0]), float(given[1])).suited_to(by_arm)
 
     def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
         mean, seen = self.nuisances_[0]._means(arm, sample.y[sample.observed]), sample.seen(arm)
@@ -99,21 +86,37 @@ def initial_means(problem: Problem) -> list[Array]:
     return [problem.nuisances._means(arm, sample.y[sample.observed]) for arm in sample.arms]
 
 
-def judge_variance(sample: Sample, influence: Array, stderr: Array) -> Array:
-    """Warn where a mean's standard error is fragile. An outcome that never varies has none."""
+def mean_allowances(problem: Problem, fits: Sequence[ArmFit], gradient: Array) -> Allowances:
+    """Those of a function of the first arms' means, which has this gradient."""
+    sample, stack, by_arm = problem.sample, problem.disagreement, []
+    for k, (value, fit) in enumerate(zip(sample.arms, fits, strict=False)):
+        if fit.prediction is None:
+            by_arm.append(Allowances())
+            continue
+        noise = None
+        if sample.is_binary and np.ptp(fit.prediction) > 0:
+            noise = np.clip(fit.prediction, 0, 1) * np.clip(1 - fit.prediction, 0, 1)
+        spread = 0.0 if stack is None else stack.outcome[value]
+        residual = problem.arms[k].y - fit.prediction
+        by_arm.append(problem.weightings[k].allowances(residual, noise, spread, fit.excess_gain))
+    return Allowances.combined(by_arm, gradient)
+
+
+def judge_variance(sample: Sample, influence: Array) -> bool:
+    """Warn where a mean's standard error is fragile, and say whether it has one at all."""
     outcomes = {sample.arm_name(arm): sample.y[sample.seen(arm)] for arm in sample.arms}
-    rarer = {name: int(min(y.sum(), len(y) - y.sum())) for name, y in outcomes.items()}
     if all(np.ptp(y) == 0 for y in outcomes.values()):
         message = "Y is constant within arms, so there is no standard error: stderr_ is NaN."
         warnings.warn(message, SmallSampleWarning, stacklevel=2)
-        return np.full(len(stderr), np.nan)
-    if sample.is_binary and min(rarer.values()) < 5:
+        return False
+    rarer = {name: int(min(y.sum(), len(y) - y.sum())) for name, y in outcomes.items()}
+    if sample.is_binary and min(rarer.values()) < _FEWEST_EVENTS:
         warnings.warn(
-            f"The rarer value of Y occurs only this often: {rarer}. With under 5 in an arm, the "
-            "interval is too narrow to trust.",
+            f"The rarer value of Y occurs only this often: {rarer}. With under {_FEWEST_EVENTS} in "
+            "an arm, the interval is too narrow to trust.",
             SmallSampleWarning,
             stacklevel=2,
         )
     elif message := concentration_message(influence):
         warnings.warn(message, InfluenceWarning, stacklevel=2)
-    return stderr
+    return True

@@ -15,7 +15,7 @@ from sktmle._typing import Array
 from sktmle.estimators._base import TargetedEstimator
 from sktmle.estimators._resampling import Resampler
 from sktmle.exceptions import _each_warning_once
-from sktmle.inference._inference import pool
+from sktmle.inputs._fingerprints import check_row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.inputs._vectors import check_count
@@ -69,9 +69,10 @@ class CausalEstimator(TargetedEstimator):
             self.nuisances_[0],
             self._overlap(),
             pd.DataFrame(self.influence_, columns=self._index),
-            self.stderr_,
+            self._inference,
             getattr(self, "stacking_weights_", None),
             self.converged_,
+            getattr(self, "stderr_steps_", None),
         )
 
     def clipping_path(
@@ -89,7 +90,7 @@ class CausalEstimator(TargetedEstimator):
             for bound in np.atleast_1d(bounds).tolist():
                 variant = clone(self).set_params(propensity_clip=bound)
                 problems = variant._reuse(self.nuisances_, sample)
-                inference = pool([variant._solve(problem).inference for problem in problems])
+                inference = variant._infer(problems)[0].inference
                 table = summary_table(self._index, inference, inference.conf_int(0.95, False))
                 tables[float(bound)] = table.assign(share_clipped=problems[0].overlap.share_clipped)
         return pd.concat(tables, names=["bound"])
@@ -132,7 +133,7 @@ class CausalEstimator(TargetedEstimator):
             problem = replace(problem, overlap=replace(problem.overlap, arms=arms))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # these would be about errors, which are not used
-            return plugin._solve(problem).inference.estimate
+            return plugin._solve(problem).scores.estimate
 
     def _overlap(self) -> Overlap:
         return make_arms(self._rows, self.nuisances_[0], self.propensity_clip_, self._on_treated)
@@ -145,4 +146,5 @@ class CausalEstimator(TargetedEstimator):
             raise ValueError(
                 f"X must be the table that was fitted, of {len(self._rows)} rows; got {X.shape[0]}."
             )
+        check_row_order(X, getattr(self, "_row_order", None))  # formats 1 and 2 have none
         return replace(self._rows, X=X)

@@ -60,7 +60,7 @@ class Resampler:
                 fitter = Fitter(sample, splits, seed, Runner(nested=True))
                 [(_, nuisances)] = self.plan.fit([fitter])
                 problem = self.estimator._problem(nuisances, self.method, self.plan, fitter)
-                estimate = self.estimator._solve(problem).inference.estimate
+                estimate = self.estimator._solve(problem).scores.estimate
             except ValueError as error:
                 return str(error)
         return estimate if np.isfinite(estimate).all() else "the estimate was not finite"

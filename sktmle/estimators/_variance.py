@@ -1,39 +1,47 @@
 """The average effect with the variance of the conditional effect (Levy et al. 2021)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import logit
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._regression import RegressionEffect, initial_means, judge_variance
+from sktmle.estimators._heterogeneity import heterogeneity_statistic
+from sktmle.estimators._mean_methods import solve_means
+from sktmle.estimators._regression import (
+    RegressionEffect,
+    initial_means,
+    judge_variance,
+    mean_allowances,
+)
 from sktmle.estimators._steps import Problem, Solution
-from sktmle.inference._covariance import standard_error
-from sktmle.inference._inference import Inference
-from sktmle.inference._intervals import variance_intervals
+from sktmle.inference._allowances import Allowances
+from sktmle.inference._inference import DETECTED, upper_tail
+from sktmle.inference._intervals import Shortfall, Variance
+from sktmle.inference._pipeline import Scores
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import check_option
 from sktmle.learners._fitting import is_linear, is_logistic
 from sktmle.nuisance._designs import outcome_designs
-from sktmle.nuisance._folds import fold_labels, sample_splits
 from sktmle.nuisance._plan import Plan
-from sktmle.targeting._arm import Arm
+from sktmle.targeting._arm import ArmFit
+from sktmle.targeting._fluctuation import excess_gain
 from sktmle.targeting._mean import Bounds
 from sktmle.targeting._variance import (
     EffectFit,
     delta_method_influence,
-    heterogeneity_terms,
     iterative_tmle,
     one_step_tmle,
     without_attenuation,
 )
 
-_MARGIN = 1e-4  # keeps the initial fit off 0 and 1
+_MARGIN = 1e-4  # keeps the initial fit off 0 and 1, as in the authors' package
+_MAX_ITER = 2000
+_NO_SPREAD = 1e-9  # on the unit scale, this is rounding error
 
 
 @fill_doc(**PARTS)
@@ -79,60 +87,57 @@ class TreatmentEffectVariance(RegressionEffect):
     def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
         check_option(self.correct_bias, "correct_bias", ["auto", True, False])
         if method._name == "tmle" and (
-            method.fluctuation != "covariate" or method.submodel != "logistic"
+            method.fluctuation == "weighted" or method.submodel != "logistic"
         ):
-            raise ValueError(f"The VTE has only the logistic, covariate fluctuation; got {method}.")
+            raise ValueError(
+                "The VTE has only the logistic submodel, with the covariate or the adaptive "
+                f"fluctuation; got {method}."
+            )
 
     def _solve(self, problem: Problem) -> Solution:
-        sample, bounds, name = problem.sample, self._bounds(problem.sample), problem.method._name
-        arms = [bounds.unit_arm(arm) for arm in problem.arms]
+        sample, bounds = problem.sample, self._bounds(problem.sample)
         means = np.array(initial_means(problem))
-        fit = initial = _effect_fit(arms, means, bounds, sample)
-        n_iter = 0
-        if name in ("tmle", "iterative"):
-            update = one_step_tmle if name == "tmle" else iterative_tmle
-            max_iter = getattr(problem.method, "max_iter", None) or 2000
-            fit, n_iter = update(arms, bounds.logit(means, _MARGIN), max_iter)
-        estimate, influence = fit.estimate, fit.influence
-        if name == "aipw":
-            correction = influence.mean(axis=1)
-            estimate, influence = estimate + correction, influence - correction[:, None]
-        elif name == "plugin":
-            influence = _plugin_influence(problem, fit)
+        unit = bounds.inside(means, _MARGIN) if sample.is_binary else bounds.to_unit(means)
+        initial = EffectFit([bounds.unit_arm(arm) for arm in problem.arms], unit)
+        fit, n_iter = _targeted(problem.method, initial, logit(bounds.inside(means, _MARGIN)))
+        (ate, vte), influence = _estimates(problem, fit, bounds)
+        arm_fits = _arm_fits(problem, fit, bounds, n_iter > 0)
+        if getattr(problem.method, "fluctuation", None) == "adaptive":
+            # The default reports the very average effect that AverageTreatmentEffect does.
+            arm_fits, _ = solve_means(problem, bounds)
+            control, treated = arm_fits
+            ate = treated.estimate - control.estimate
+            influence[:, 0] = np.subtract(
+                np.asarray(treated.influence), np.asarray(control.influence)
+            )
+        allowances = mean_allowances(problem, arm_fits, np.ones(2))
+        spread_allowances = _spread_allowances(problem, fit, bounds)
 
-        # With no spread to scale by, the root is as uncertain as any one slope of the effect.
-        spread = np.sqrt(max(estimate[1], fit.estimate[1]))
-        root_influence = influence[1] / (2 * spread) if spread > 1e-9 else influence[0]
-        units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
-        influence = np.column_stack([*influence, root_influence]) * units
-        influence[:, 0] = self._allowing_for_bias(problem, influence[:, 0], np.ones(2))
-        ate, vte = estimate * units[:2]
         origin = problem.nuisances._origin
-        error = 0.0 if origin is None or name == "plugin" else origin.effect_error
+        error = 0.0 if origin is None or problem.method._name == "plugin" else origin.effect_error
         corrected = vte
         if (origin and origin.is_preset) if self.correct_bias == "auto" else self.correct_bias:
-            corrected = vte + error if name == "aipw" else without_attenuation(vte, error)
+            is_aipw = problem.method._name == "aipw"
+            corrected = vte + error if is_aipw else float(without_attenuation(vte, error))
         corrected = max(corrected, 0.0)
 
-        estimate = np.array([ate, corrected, np.sqrt(corrected)])
-        inference = Inference.from_influence(estimate, influence, sample.groups)
-        stderr = judge_variance(sample, influence[:, 0], inference.stderr)
-        table = variance_intervals(vte, stderr[2], error)
-        p_value = _test_heterogeneity(problem, initial, bounds)
-        inference = replace(
-            inference,
-            stderr=stderr,
-            limits=(np.array([-1.0, 0, 0]), 1.0)
-            if sample.is_binary
-            else (np.array([-np.inf, 0, 0]), np.inf),
-            intervals={} if np.isnan(stderr[2]) else {1: table, 2: np.sqrt(table)},
-            p_values={1: p_value, 2: p_value},
+        shape = Variance(vte, _shortfall(problem, initial, bounds, error), root=2)
+        statistic = heterogeneity_statistic(problem, initial, bounds)
+        is_found = upper_tail(statistic, problem.pipeline.units.freedom) < DETECTED
+        lowest, highest = (-1.0, 1.0) if sample.is_binary else (-np.inf, np.inf)
+        scores = Scores(
+            np.array([ate, corrected, np.sqrt(corrected)]),
+            influence,
+            Allowances.stacked([allowances, *spread_allowances]),
+            limits=(np.array([lowest, 0, 0]), highest),
+            shapes={1: shape, 2: shape},
+            tests={1: statistic, 2: statistic},
+            is_degenerate=not judge_variance(sample, influence[:, : 3 if is_found else 1]),
         )
         return Solution(
-            inference,
-            influence,
-            bounds.from_unit(fit.predictions @ arms[0].share)[:, None],
-            fit.is_solved or name in ("aipw", "plugin"),
+            scores,
+            np.array([[arm.estimate] for arm in arm_fits]),
+            fit.is_solved or problem.method._name in ("aipw", "plugin"),
             n_iter,
             {
                 "conditional_effects_": initial.effect * bounds.width,
@@ -141,9 +146,64 @@ class TreatmentEffectVariance(RegressionEffect):
         )
 
 
-def _effect_fit(arms: Sequence[Arm], means: Array, bounds: Bounds, sample: Sample) -> EffectFit:
-    unit = bounds.to_unit(means)
-    return EffectFit(arms, np.clip(unit, _MARGIN, 1 - _MARGIN) if sample.is_binary else unit)
+def _targeted(method: Any, initial: EffectFit, logits: Array) -> tuple[EffectFit, int]:
+    if method._name == "tmle":
+        return one_step_tmle(initial.arms, logits, method.max_iter or _MAX_ITER, method.fluctuation)
+    if method._name == "iterative":
+        return iterative_tmle(initial.arms, logits, _MAX_ITER)
+    return initial, 0
+
+
+def _estimates(problem: Problem, fit: EffectFit, bounds: Bounds) -> tuple[Array, Array]:
+    """(ATE, VTE), and the influence values of those and of the VTE's root, in Y's unit."""
+    estimate, influence = fit.estimate, fit.influence
+    if problem.method._name == "aipw":
+        correction = influence.mean(axis=1)
+        estimate, influence = estimate + correction, influence - correction[:, None]
+    elif problem.method._name == "plugin":
+        influence = _plugin_influence(problem, fit)
+    # With no spread to scale by, the root is as uncertain as any one slope of the effect.
+    spread = np.sqrt(max(estimate[1], fit.estimate[1]))
+    root = influence[1] / (2 * spread) if spread > _NO_SPREAD else influence[0]
+    units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
+    return estimate * units[:2], np.column_stack([*influence, root]) * units
+
+
+def _arm_fits(problem: Problem, fit: EffectFit, bounds: Bounds, moved: bool) -> list[ArmFit]:
+    """The arms' means, under a fit that was ``moved`` along the papers' covariate or not at all."""
+    pairs = list(zip(fit.arms, fit.predictions, strict=True))
+    moves = [arm.inverse_weight * q * (1 - q) for arm, q in pairs]
+    excess = excess_gain(fit.arms, moves) if moved else 1.0
+    return [
+        ArmFit(
+            float(bounds.from_unit(arm.share @ q)),
+            None,
+            prediction=bounds.lower + bounds.width * q,
+            excess_gain=excess,
+        )
+        for arm, q in pairs
+    ]
+
+
+def _spread_allowances(problem: Problem, fit: EffectFit, bounds: Bounds) -> list[Allowances]:
+    """Those of the VTE and of its root, whose residuals count as b is far from its mean."""
+    spread = np.sqrt(fit.estimate[1])
+    distance = fit.centred / spread if spread > _NO_SPREAD else np.ones(len(fit.effect))
+    by_arm = []
+    for arm, q, weighting in zip(fit.arms, fit.predictions, problem.weightings, strict=True):
+        noise = weighting.typical((arm.y - q) ** 2) * distance**2
+        by_arm.append(weighting.allowances((arm.y - q) * distance, noise))
+    slopes = 2 * spread * bounds.width**2, bounds.width
+    return [Allowances.combined(by_arm, np.full(2, slope)) for slope in slopes]
+
+
+def _shortfall(problem: Problem, initial: EffectFit, bounds: Bounds, error: float) -> Shortfall:
+    origin, X = problem.nuisances._origin, problem.sample.X
+    n_columns = origin.n_columns if origin else 0 if X is None else X.shape[1]
+    one_slope = np.mean((initial.residual * bounds.width) ** 2) / len(problem.sample)
+    fitted = initial.estimate[1] * bounds.width**2
+    noise_share = min(error / fitted, 1.0) if fitted > 0 else 0.0
+    return Shortfall(max(error, n_columns * one_slope), noise_share)
 
 
 def _plugin_influence(problem: Problem, fit: EffectFit) -> Array:
@@ -152,19 +212,3 @@ def _plugin_influence(problem: Problem, fit: EffectFit) -> Array:
         return np.full_like(fit.influence, np.nan)
     designs = outcome_designs(plan, problem.sample, problem.fitter.seed)
     return delta_method_influence(fit, designs, is_logistic(plan.learner))
-
-
-def _test_heterogeneity(problem: Problem, fit: EffectFit, bounds: Bounds) -> float:
-    """The one-sided p-value for a covariance between held-out and true conditional effects."""
-    sample, folds = problem.sample, problem.nuisances.folds
-    if folds is None and problem.nuisances._origin is not None:
-        # An in-sample fit finds heterogeneity in noise, so the test gets folds of its own.
-        if sample.X is None:
-            return np.nan
-        splits = sample_splits(sample, 5, problem.fitter.seed)
-        means = problem.plan.refit_outcome(replace(problem.fitter, splits=splits))
-        fit, folds = _effect_fit(fit.arms, np.array(means), bounds, sample), fold_labels(splits)
-    terms = heterogeneity_terms(fit, np.zeros(len(sample), dtype=int) if folds is None else folds)
-    # Under the null, each pair of rows enters twice: once to train, once to test.
-    error = np.sqrt(2) * standard_error(terms, sample.groups)
-    return float(ndtr(-terms.mean() / error)) if error > 1e-12 else 0.5

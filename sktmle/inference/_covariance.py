@@ -7,23 +7,14 @@ from scipy.special import chdtr, ndtri
 from sktmle._typing import Array
 
 
-def unit_totals(influence: Array, groups: Array | None) -> Array:
-    """The influence values summed over each independent unit: a row, or a cluster."""
-    if groups is None:
-        return influence
-    clusters = np.unique(groups, return_inverse=True)[1]
-    return np.column_stack([np.bincount(clusters, column) for column in influence.T])
+def covariance(totals: Array) -> Array:
+    """The covariance of estimates, from each unit's centred part in their errors."""
+    return np.asarray(totals.T @ totals * len(totals) / (len(totals) - 1))
 
 
-def covariance(influence: Array, groups: Array | None) -> Array:
-    """The covariance of the estimates whose influence values are these columns."""
-    totals = unit_totals(influence, groups)
-    centred = totals - totals.mean(axis=0)
-    return np.asarray(centred.T @ centred * len(totals) / (len(totals) - 1) / len(influence) ** 2)
-
-
-def standard_error(influence: Array, groups: Array | None) -> float:
-    return float(np.sqrt(covariance(influence[:, None], groups)[0, 0]))
+def variance(totals: Array) -> Array:
+    """The diagonal of that covariance."""
+    return np.asarray(np.einsum("ij,ij->j", totals, totals) * len(totals) / (len(totals) - 1))
 
 
 def correlation(covariance: Array) -> Array:

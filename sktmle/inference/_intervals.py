@@ -1,35 +1,98 @@
-"""Intervals for where Wald's fail: a quantile at a point mass, and a variance near zero."""
+"""Intervals for where Wald's fail: a quantile in a tail or among ties, and a variance near zero.
 
-from collections.abc import Sequence
+Each is a table of (lower, upper) at every one of ``CRITICAL_VALUES``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from sktmle._typing import Array
 from sktmle.inference._inference import CRITICAL_VALUES
 
+_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
+_DIRECTIONS = 64  # around an ellipse: enough to find its reach to 0.1%
 
-def contrast_intervals(
-    estimates: Sequence[float], tables: Sequence[Array], discrete: bool
-) -> Array:
-    """Intervals for the last arm's quantile minus the first's, from the arms' own.
 
-    The margins add in squares. If both arms are ``discrete`` they add in full, since each can
-    then be wrong by a whole step with high probability.
+class Shape(Protocol):
+    @property
+    def is_discrete(self) -> bool: ...
+
+    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
+        """The table of estimate k, and its standard error.
+
+        ``stderr`` holds Wald's errors, and ``stretch`` is the bootstrap's over the analytic one.
+        """
+
+
+def implied_error(table: Array) -> float:
+    """The standard error that would make a Wald interval as wide, at 95%."""
+    return float(np.ptp(table[_AT_95]) / (2 * CRITICAL_VALUES[_AT_95]))
+
+
+@dataclass(frozen=True)
+class Inverted:
+    """The contrasts of the arms' quantiles that are compatible with their distribution functions.
+
+    The errors of the CDFs lie in an ellipse, and the interval is the contrast's range over it.
+    That is Wald's interval if the CDFs are straight, and Woodruff's for a single arm.
     """
-    if len(tables) == 1:
-        return tables[0]
-    control, treated = tables[0][:, ::-1], tables[1]
-    if discrete:
-        return np.asarray(treated - control)
-    margins = np.hypot(treated - estimates[1], control - estimates[0])
-    return np.asarray(estimates[1] - estimates[0] + margins * [-1, 1])
+
+    estimate: float
+    inverses: Sequence[Callable[[Array], Array]]  # each arm's quantile, from a shift in its level
+    errors: Sequence[float]
+    correlation: float
+    is_discrete: bool
+
+    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
+        # The bootstrap is not valid at a point mass.
+        radii = CRITICAL_VALUES[:, None] * (1.0 if self.is_discrete else stretch)
+        if len(self.inverses) == 1:
+            values = self.inverses[0](radii * [-1, 1] * self.errors[0])
+        else:
+            angles = np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
+            lags = np.arccos(np.clip(self.correlation, -1, 1)) * np.array([-0.5, 0.5])
+            control, treated = (
+                inverse(radii * error * np.sin(angles + lag))
+                for inverse, error, lag in zip(self.inverses, self.errors, lags, strict=True)
+            )
+            values = treated - control
+        values[0] = self.estimate
+        lower, upper = values.min(axis=1), values.max(axis=1)
+        table = np.column_stack([np.minimum.accumulate(lower), np.maximum.accumulate(upper)])
+        return table, implied_error(table)
 
 
-def variance_intervals(variance: float, error: float, allowance: float) -> Array:
-    """Intervals for a variance, built on the scale of its root.
+@dataclass(frozen=True)
+class Shortfall:
+    """How far an estimated VTE may fall short: by the mean squared error of the fitted effect.
 
-    There the standard ``error`` stays finite as the variance goes to zero. The upper end adds the
-    ``allowance`` for the estimate's downward bias.
+    A learner that shrinks its fit hides that error, so neither measure here shrinks with it.
     """
-    ends = np.maximum(np.sqrt(max(variance, 0)) + np.outer(CRITICAL_VALUES, [-error, error]), 0)
-    return np.asarray(ends**2 + [0, allowance])
+
+    least: float  # the error of a fit with one free slope for each column, or the fit's if larger
+    noise_share: float  # of the fitted effect's variance, which is taken to be the share lost
+
+    def at(self, variance: Array) -> Array:
+        return np.asarray(np.maximum(self.least, self.noise_share * variance))
+
+
+@dataclass(frozen=True)
+class Variance:
+    """An interval for a variance or its root, built on the scale of the root.
+
+    There the standard error stays finite as the variance goes to zero.
+    """
+
+    variance: float
+    shortfall: Shortfall
+    root: int  # the position of the root among the estimates
+    is_discrete: bool = False
+
+    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
+        margins = np.outer(CRITICAL_VALUES, [-1, 1]) * stderr[self.root]
+        lower, upper = (np.maximum(np.sqrt(max(self.variance, 0)) + margins, 0) ** 2).T
+        table = np.column_stack([lower, upper + self.shortfall.at(upper)])
+        return np.sqrt(table) if k == self.root else table, stderr[k]

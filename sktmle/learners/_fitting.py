@@ -120,7 +120,8 @@ def fit_learner(
     if weight is not None:
         check_takes_weights(learner, "The learner")
         keywords[str(weight_keyword(learner))] = weight
-    if groups is not None and _takes_groups(last_step(learner)):
+    # One cluster cannot be split whole, so a learner's inner folds then go by rows.
+    if groups is not None and np.ptp(groups) > 0 and _takes_groups(last_step(learner)):
         keywords[_path_to_last_step(learner) + "groups"] = groups
     with config_context(enable_metadata_routing=False):
         learner.fit(_readable(learner, X), y, **keywords)

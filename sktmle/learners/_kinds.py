@@ -143,11 +143,7 @@ class Density(Kind):
 
     def evidence(self, prediction: Distribution, y: Array) -> Array:
         # A floor far below any real value keeps a density's impossible rows finite.
-        evidence = np.maximum(prediction.log_density(y), -1e6)
-        for mass in self.masses:
-            jump = prediction.cdf(mass) - prediction.cdf(np.nextafter(mass, -np.inf))
-            evidence = np.where(y == mass, log_mass(jump), evidence)
-        return np.asarray(evidence)
+        return np.asarray(np.maximum(prediction.log_likelihood(y, self.masses), -1e6))
 
     def keep(self, prediction: Distribution) -> Distribution:
         prediction = prediction.compact()

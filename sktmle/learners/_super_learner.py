@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner, Table
+from sktmle.density._axis import find_point_masses
 from sktmle.density._base import DensityMixin
 from sktmle.density._distributions import Distribution
 from sktmle.exceptions import _each_warning_once
@@ -264,7 +265,7 @@ class SuperLearnerDensity(DensityMixin, SuperLearner):
     def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
         y = as_outcome(y, n_rows)
         kind = Density.of(y, n_rows, self.point_masses)
-        self.point_masses_ = kind.masses
+        self.point_masses_, self._scored_masses = kind.masses, find_point_masses(y)
         return kind, y, np.where(np.isin(y, kind.masses), np.searchsorted(kind.masses, y), -1)
 
     def _distribution(self, X: Table) -> Distribution:

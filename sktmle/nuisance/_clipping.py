@@ -1,17 +1,21 @@
 """From probabilities to arms, with the bound that keeps inverse weights finite."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from sktmle._typing import Array
+from sktmle.inference._allowances import Weighting
 from sktmle.inputs._sample import Sample
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.targeting._arm import Arm
 
 _TINY = 1e-12
+# Where an arm has next to no rows, the outcome model is taken to be as good as a mean of this many.
+# Its error there is then a third of the noise, which no data can check.
+_EXTRAPOLATION_ROWS = 10
 
 
 def check_clip(clip: Any) -> None:
@@ -28,26 +32,50 @@ class Overlap:
     """The arms of a target, and what the bound did to them."""
 
     arms: list[Arm]
-    loose_weights: list[Array]  # the inverse weights under a tenth of the bound
+    chances: Array  # arms by rows: the probability of being seen in the arm, before clipping
     bound: float
+    automatic_bound: float
     propensity: Array  # P(T = 1 | X), clipped
-    share_clipped: float
-    share_impossible: float
+    on_treated: bool
 
     @property
     def floor(self) -> float:
         return max(self.bound, _TINY)
 
     @property
-    def concern(self) -> str:
-        """Words for poor overlap, or nothing."""
-        if self.share_clipped <= 0.05 and not self.share_impossible:
-            return ""
-        return (
-            f"Overlap is poor: {self.share_clipped:.1%} of rows were clipped at a probability of "
-            f"{self.floor:.3g}, and {self.share_impossible:.1%} have practically no chance of "
-            "being seen in an arm. There the estimate rests on the outcome model alone. "
-            "clipping_path() shows how much the bound matters."
+    def thin(self) -> Array:
+        """Arms by rows: has the row too little chance of the arm? No choice of bound hides this."""
+        return np.asarray(self.chances < max(self.bound, self.automatic_bound))
+
+    @property
+    def share_clipped(self) -> float:
+        return self.share_below(self.floor)
+
+    def share_below(self, chance: float) -> float:
+        """The share of the population with less than this chance of some arm."""
+        return float(self.arms[0].share @ (self.chances.min(axis=0) < chance))
+
+    def weighting(self, position: int, doubt: Array | None) -> Weighting:
+        """``doubt`` is the relative error of each row's inverse weight, if it is known."""
+        arm, chance, automatic = self.arms[position], self.chances[position], self.automatic_bound
+        n_thin = int(np.sum((chance < automatic) & (arm.weight > 0))) or 1
+
+        def standing_for(n_rows: float) -> Arm:
+            """The arm under a bound that lets one row stand for this many, whatever the user's."""
+            change = np.maximum(chance, self.floor) / np.maximum(chance, min(automatic, 1 / n_rows))
+            return replace(arm, inverse_weight=arm.inverse_weight * change)
+
+        # A thin row that was seen can stand for all the thin rows, and for no more.
+        unclipped, extrapolated = standing_for(n_thin), standing_for(n_thin / _EXTRAPOLATION_ROWS)
+        sampling = np.average(arm.weight, weights=unclipped.leverage) / (
+            arm.weight @ arm.population
+        )
+        return Weighting(
+            arm.leverage,
+            unclipped.leverage,
+            sampling * arm.share * extrapolated.inverse_weight,
+            self.thin[position],
+            None if doubt is None else arm.share * doubt,
         )
 
 
@@ -59,26 +87,21 @@ def make_arms(sample: Sample, nuisances: Nuisances, clip: Any, on_treated: bool)
             "the probabilities of seeing it in each arm."
         )
     population = sample.treatment == 1 if on_treated else np.ones(len(sample), dtype=bool)
-    # For each arm: the chance of being seen in it, and the odds of being in the population.
-    chances, numerators = {}, {}
+    automatic = _automatic_bound(sample, on_treated)
+    bound = automatic if isinstance(clip, str) else float(clip)
+    y, arms, chances = np.nan_to_num(sample.y), [], []
     for arm in sample.arms:
+        # The chance of being seen in the arm, and the odds of being in the population.
         is_own = on_treated and arm == 1
-        chances[arm] = np.ones(len(sample)) if is_own else (1 - propensity, propensity)[arm]
-        numerators[arm] = np.maximum(propensity, _TINY) if on_treated and not is_own else 1.0
+        chance = np.ones(len(sample)) if is_own else (1 - propensity, propensity)[arm]
+        numerator = np.maximum(propensity, _TINY) if on_treated and not is_own else 1.0
         if nuisances.observation is not None and sample.missing.any():
-            chances[arm] = chances[arm] * nuisances.observation[arm]
-    bound = _automatic_bound(sample, on_treated) if isinstance(clip, str) else float(clip)
-    floor = max(bound, _TINY)
-    y = np.nan_to_num(sample.y)
-    arms = [
-        Arm(y, sample.seen(a), numerators[a] / np.maximum(chances[a], floor), population, weight)
-        for a in sample.arms
-    ]
-    least = np.min(list(chances.values()), axis=0)
+            chance = chance * nuisances.observation[arm]
+        inverse_weight = numerator / np.maximum(chance, max(bound, _TINY))
+        arms.append(Arm(y, sample.seen(arm), inverse_weight, population, weight))
+        chances.append(chance)
     clipped = np.clip(propensity, 0 if on_treated else bound, 1 - bound * (0 in sample.arms))
-    shares = (float(arms[0].share @ (least < limit)) for limit in (floor, 1e-6))
-    loose = [numerators[a] / np.maximum(chances[a], floor / 10) for a in sample.arms]
-    return Overlap(arms, loose, bound, clipped, *shares)
+    return Overlap(arms, np.array(chances), bound, automatic, clipped, on_treated)
 
 
 def _automatic_bound(sample: Sample, on_treated: bool) -> float:

@@ -99,6 +99,7 @@ class Fit(NamedTuple):
     model: FittedModel
     predictions: list[Any]
     spreads: list[Any]  # the standard deviation of each among the members; 0 for a density
+    unstacked: list[Any] | None = None  # the members' plain average, if there are several
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,19 @@ def _assemble(library: FittedLibrary) -> Fit:
     pooled = job.treatment is not None
     table = _table(library, weights, models)
     model = FittedModel(models, weights, table, kind, job.preprocessor, pooled)
-    return Fit(model, predictions, spreads)
+    if len(library.fits) == 1:
+        return Fit(model, predictions, spreads)
+    equal, by_fold = (
+        np.full(len(library.fits), 1 / len(library.fits)),
+        list(zip(*library.fits.values(), strict=True)),
+    )
+    unstacked = [
+        kind.stitch(
+            [kind.blend([f.predictions[arm] for f in fold], equal) for fold in by_fold], tests
+        )
+        for arm in range(len(predictions))
+    ]
+    return Fit(model, predictions, spreads, unstacked)
 
 
 def _spread(predictions: list[Array], mix: Array) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 
 from sktmle._typing import Array
 from sktmle.nuisance._cross_fit import Fit
-from sktmle.targeting._arm import Arm
 
 _LEAST_CHANCE = 0.01
 
@@ -35,11 +34,10 @@ class Disagreement:
             arms.T, np.array(seen), np.array([none + (0 if s is None else s) for s in outcome])
         )
 
-    def remainder(self, arm: Arm, value: int, on_treated: bool) -> float:
-        """The bias of the arm where T has this value, if the two errors always agreed in sign."""
-        odds = self.propensity.sum(axis=0) * (value == 0)
-        weight = np.hypot(odds if on_treated else self.propensity[value], self.observation[value])
-        return float(arm.share @ (weight * self.outcome[value]))
+    def of_weight(self, arm: int, on_treated: bool) -> Array:
+        """The relative error of the inverse weight, in the arm where T has this value."""
+        odds = self.propensity.sum(axis=0) * (arm == 0)
+        return np.hypot(odds if on_treated else self.propensity[arm], self.observation[arm])
 
 
 def _relative(fit: Fit) -> list[Array]:

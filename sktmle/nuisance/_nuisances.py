@@ -1,5 +1,6 @@
 """Nuisance predictions: all that targeting needs from the learners."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,13 @@ from sktmle._typing import Array
 from sktmle.density._base import tabulated_cdf
 from sktmle.density._distributions import Distribution, Tabulated
 from sktmle.density._laws import Polygon
+from sktmle.exceptions import InferenceWarning
+from sktmle.inputs._fingerprints import check_row_order
+from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
 from sktmle.nuisance._disagreement import Disagreement
+
+_FEWEST_TO_JUDGE = 10  # rows of an arm, whose range stands for that of Y
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,13 @@ class Origin:
     seed: int
     is_preset: bool  # of the outcome learner
     effect_error: float  # the sampling variance of the conditional effect
-    disagreement: Disagreement | None = None  # of a preset mean model; absent from format 1
+    # Older formats lack the rest, and open with these defaults. From format 2:
+    disagreement: Disagreement | None = None  # of a preset outcome model
+    # From format 3:
+    unstacked_effect: Array | None = None  # the conditional effect, with no stacking weights
+    n_columns: int = 0
+    outcomes: dict[int, bytes] | None = None  # a digest of Y in each arm
+    row_order: Array | None = None  # of X
 
 
 class Nuisances:
@@ -95,14 +107,46 @@ class Nuisances:
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
-    def _check_rows(self, T: Any, treatment: Array) -> None:
+    def _check_rows(self, T: Any, sample: Sample) -> None:
+        """Refuse data that these predictions were not made for."""
         if self._index is not None:
             common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
-        if self._origin is not None and not np.array_equal(self._origin.treatment, treatment):
+        origin = self._origin
+        if origin is not None and not np.array_equal(origin.treatment, sample.treatment):
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order, "
                 "with the same treated_label."
             )
+        if origin is None or origin.outcomes is None:
+            self._warn_if_off_scale(sample)
+            return
+        if any(origin.outcomes.get(arm, ours) != ours for arm, ours in sample.digests().items()):
+            raise ValueError(
+                "These nuisances were fitted with another Y, and their outcome model predicts that "
+                "one. Pass the same Y, or call fit for a new outcome."
+            )
+        if sample.X is not None and sample.X.shape[1] == origin.n_columns:
+            check_row_order(sample.X, origin.row_order)
+
+    def _warn_if_off_scale(self, sample: Sample) -> None:
+        """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""
+        for arm in sample.arms:
+            outcome, seen = self.outcome[arm], sample.seen(arm)
+            if outcome is None or seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := sample.y[seen]):
+                continue
+            if isinstance(outcome, Distribution):
+                chance = outcome.cdf(y.max()) - outcome.cdf(np.nextafter(y.min(), -np.inf))
+                inside = np.mean(chance[seen])
+            else:
+                inside = np.mean(np.abs(outcome[seen] - y.mean()) < np.ptp(y))
+            if inside < 0.5:
+                warnings.warn(
+                    f"In the {sample.arm_name(arm)} arm Y runs from {y.min():g} to {y.max():g}, "
+                    "and most of the outcome predictions lie far from that. Check that they were "
+                    "made for this Y, in this unit.",
+                    InferenceWarning,
+                    stacklevel=2,
+                )
 
     def _arm(self, arm: int) -> Any:
         if self.outcome[arm] is None:

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import logit
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.density._distributions import log_mass
+from sktmle.density._distributions import Distribution, log_mass
+from sktmle.inputs._fingerprints import row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._kinds import Classification, Density, Kind
@@ -18,6 +19,7 @@ from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repe
 from sktmle.nuisance._disagreement import Disagreement
 from sktmle.nuisance._folds import fold_labels
 from sktmle.nuisance._nuisances import Nuisances, Origin
+from sktmle.targeting._mean import Bounds
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class FittedModels:
     missingness: FittedModel | None
     sees_propensity: bool
     binary: bool
+    scoring: Kind | None = None  # the same for any learner's point masses; from format 3
 
     def predict_propensity(self, X: Table) -> Array:
         return np.asarray(self.propensity._predict(X)[:, 1])
@@ -78,9 +81,9 @@ class FittedModels:
             if model is not None and len(rows):
                 outcome, y = self.predict_outcome(take(X, rows), arm), sample.y[rows]
                 if isinstance(model._kind, Density):
-                    terms[rows] = model._kind.evidence(outcome, y)
+                    terms[rows] = (self.scoring or model._kind).evidence(outcome, y)
                 elif self.binary:
-                    chance = np.clip(outcome, 0.0005, 0.9995)
+                    chance = Bounds(0.0, 1.0).suited_to([y]).inside(outcome)
                     terms[rows] = y * log_mass(chance) + (1 - y) * log_mass(1 - chance)
                 else:
                     terms[rows] = (y - outcome) ** 2
@@ -99,6 +102,30 @@ class FittedModels:
             models |= {"outcome (control)": control, "outcome (treated)": treated}
         tables = {name: model.summary() for name, model in models.items() if model is not None}
         return pd.concat(tables, names=["model"])
+
+
+@dataclass(frozen=True)
+class ArmOutcomes:
+    """The outcome models and what they predict, each as (control, treated)."""
+
+    models: tuple[Any, ...]
+    predictions: tuple[Any, ...]
+    spreads: tuple[Any, ...]
+    unstacked: tuple[Any, ...]
+    is_stacked: bool
+
+    def unstacked_effect(self, sample: Sample) -> Array | None:
+        """A stack's conditional effect under equal weights, which owes nothing to a row's own Y.
+
+        A fold's stacking weights do: they come from models that were trained on that fold.
+        """
+        if not self.is_stacked:
+            return None
+        control, treated = self.unstacked
+        if isinstance(control, Distribution):
+            points = np.quantile(np.unique(sample.y[sample.observed]), np.linspace(0.02, 0.98, 7))
+            control, treated = control.mean(points), treated.mean(points)
+        return np.asarray(treated - control)
 
 
 @dataclass(frozen=True)
@@ -133,7 +160,8 @@ class Plan:
         sample, plan = fitter.sample, self.outcome
         treatment, *outcomes = fits
         missingness = outcomes.pop(0) if sample.missing.any() else None
-        models, predictions, spreads = _by_arm(outcomes, plan)
+        by_arm = _by_arm(outcomes, plan)
+        models, predictions = by_arm.models, by_arm.predictions
         propensity = treatment.predictions[0][:, 1]
         if self.calibrates and fitter.splits:
             propensity = calibrated(propensity, predictions, sample)
@@ -143,21 +171,33 @@ class Plan:
             observation=missingness and [p[:, 1] for p in missingness.predictions],
             folds=fitter.splits and fold_labels(fitter.splits),
         )
-        error, disagreement = 0.0, None
-        if fitter.splits and not isinstance(plan.kind, Density):
-            error = _effect_error(models, sample) if len(plan.arms) == 2 else 0.0
-            if plan.is_preset:
-                disagreement = Disagreement.of(treatment, missingness, spreads)
-        nuisances._origin = Origin(
-            sample.treatment, fitter.seed, plan.is_preset, error, disagreement
+        origin = Origin(
+            sample.treatment,
+            fitter.seed,
+            plan.is_preset,
+            effect_error=0.0,
+            n_columns=sample.X.shape[1],
+            outcomes=sample.digests(),
+            row_order=row_order(sample.X),
         )
+        if fitter.splits and plan.is_preset:
+            disagreement = Disagreement.of(treatment, missingness, by_arm.spreads)
+            origin = replace(origin, disagreement=disagreement)
+        if fitter.splits and len(plan.arms) == 2:
+            error = 0.0 if isinstance(plan.kind, Density) else _effect_error(models, sample)
+            origin = replace(
+                origin, effect_error=error, unstacked_effect=by_arm.unstacked_effect(sample)
+            )
+        nuisances._origin = origin
         seen = None if missingness is None else missingness.model
-        fitted = FittedModels(treatment.model, models, seen, plan.sees_propensity, self.binary)
+        fitted = FittedModels(
+            treatment.model, models, seen, plan.sees_propensity, self.binary, plan.kind
+        )
         return fitted, nuisances
 
     def refit_outcome(
         self, fitter: Fitter, weights: list[Array] | None = None, column: Array | None = None
-    ) -> tuple[Any, ...]:
+    ) -> ArmOutcomes:
         """Outcome predictions after a refit with these weights by arm, or with one more column."""
         models, X = self.outcome.models(fitter.sample), fitter.sample.X
         if weights is not None:
@@ -169,16 +209,17 @@ class Plan:
         if column is not None:
             X = append_columns(X, {"inverse_weight": column})
             models = [replace(m, n_added=1) for m in models]
-        return _by_arm(fitter.fit(models, X), self.outcome)[1]
+        return _by_arm(fitter.fit(models, X), self.outcome)
 
 
-def _by_arm(fits: list[Fit], plan: OutcomePlan) -> tuple[tuple[Any, ...], ...]:
-    """The outcome models, their predictions and their spreads, each as (control, treated)."""
-    found: list[tuple[Any, ...]] = [(None, None, None)] * 2
+def _by_arm(fits: list[Fit], plan: OutcomePlan) -> ArmOutcomes:
+    found: list[tuple[Any, ...]] = [(None,) * 4] * 2
     for position, arm in enumerate(plan.arms):
         fit, k = (fits[0], arm) if plan.pooled else (fits[position], 0)
-        found[arm] = fit.model, _outcome(fit.predictions[k]), _outcome(fit.spreads[k])
-    return tuple(zip(*found, strict=True))
+        parts = fit.predictions, fit.spreads, fit.unstacked or fit.predictions
+        found[arm] = fit.model, *(_outcome(part[k]) for part in parts)
+    models, predictions, spreads, unstacked = zip(*found, strict=True)
+    return ArmOutcomes(models, predictions, spreads, unstacked, any(f.unstacked for f in fits))
 
 
 def _outcome(prediction: Any) -> Any:

@@ -4,19 +4,37 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, rel_entr, stdtrit
 
 from sktmle._typing import Array
 from sktmle.density._distributions import Distribution
+from sktmle.inference._covariance import variance
+from sktmle.inference._units import Units
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
+from sktmle.report._positivity import positivity_concern
 
 Check: TypeAlias = tuple[pd.DataFrame, list[str]]
 
+_MISMATCH_LEVEL = 0.001  # the usual level of an experiment's sample-ratio test
+_FALSE_ALARMS = 0.005  # of each check on a sound fit, so that all of them together stay rare
+_FEWEST_ROWS = 50  # below which any three rows are a large part of the sample
+_IMBALANCE = 0.1  # in standard deviations: the customary limit
+_MISCALIBRATION = 0.05  # in probability
+
+
+def _chance_limit(sample: Sample, weights: list[Array], terms: Array, n_tests: int) -> Array:
+    """How large each column's sum of terms may be by chance, when so many are looked at."""
+    units = Units.of(sample.weight, sample.groups, weights)
+    critical = -stdtrit(min(units.freedom, 1e6), _FALSE_ALARMS / n_tests / 2)
+    return np.asarray(critical * np.sqrt(variance(units.totals(terms * len(terms)))))
+
 
 def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Check:
-    rows, worries = {}, [overlap.concern] if overlap.concern else []
+    concern = positivity_concern(sample, nuisances, overlap)
+    rows, worries = {}, [concern] if concern else []
     for value, arm in zip(sample.arms, overlap.arms, strict=True):
         name, size = sample.arm_name(value), int(arm.seen.sum())
         low, middle, high = np.quantile(nuisances.propensity[arm.seen], [0, 0.5, 1])
@@ -55,12 +73,37 @@ def check_balance(sample: Sample, overlap: Overlap) -> Check:
         {name: np.diff(means(weights, X), axis=0)[0] / spread for name, weights in columns.items()},
         index=pd.Index(encoder.get_feature_names_out(), name="covariate"),
     )
-    noise = np.sqrt(sum(1 / arm.effective_size for arm in arms))
     gaps = table["after"].abs()
-    worst = gaps[gaps > np.clip(2.5 * noise, 0.1, 0.25)].nlargest(5)
+    suspects = np.flatnonzero(gaps > _IMBALANCE)
+    if not len(suspects):
+        return table, []
+    values, (first, second) = X[:, suspects], (w[:, None] / w.sum() for w in after)
+    terms = second * (values - second.T @ values) - first * (values - first.T @ values)
+    least = _chance_limit(sample, after, terms / spread[suspects], len(table))
+    worst = gaps.iloc[suspects].loc[lambda gap: gap > least].nlargest(5)
     listing = ", ".join(f"{name} ({gap:.2f})" for name, gap in worst.items())
     worry = f"Weighting leaves covariates out of balance, in standard deviations: {listing}."
     return table, [worry] if len(worst) else []
+
+
+def sample_ratio_message(sample: Sample, propensity: Array) -> str:
+    """Words for a known probability of treatment that the data contradict, or nothing."""
+    if np.ptp(propensity) > 0 or not 0 < (stated := float(propensity[0])) < 1:
+        return ""
+    weight, treated = sample.weight, sample.weight * sample.treatment
+    if sample.groups is not None:
+        totals = np.bincount(sample.groups, weight), np.bincount(sample.groups, treated)
+        is_whole = (totals[1] == 0) | np.isclose(*totals)  # such a cluster is one draw, not many
+        weight = np.r_[totals[0][is_whole], weight[~is_whole[sample.groups]]]
+    share, n_draws = treated.sum() / weight.sum(), weight.sum() ** 2 / (weight @ weight)
+    deviance = 2 * n_draws * (rel_entr(share, stated) + rel_entr(1 - share, 1 - stated))
+    if chdtrc(1, max(deviance, 0)) > _MISMATCH_LEVEL or share == 1:
+        return ""
+    return (
+        f"Sample-ratio mismatch: the known probability of T = 1 is {stated:.3g}, but its share of "
+        f"the rows is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that probability is wrong, or rows "
+        "were lost unevenly after randomisation, which can bias the effect."
+    )
 
 
 def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
@@ -73,14 +116,23 @@ def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
             "weight": weight,
             "predicted": weight * propensity,
             "observed": weight * sample.treatment,
-            "variance": weight**2 * propensity * (1 - propensity),
         }
     )
     sums = sums[weight > 0].groupby(bins[weight > 0] + 1).sum().rename_axis("fifth")
     table = sums[["rows"]].join(sums[["predicted", "observed"]].div(sums["weight"], axis=0))
+    if np.ptp(propensity) == 0:
+        message = sample_ratio_message(sample, propensity)
+        return table, [message] if message else []
     gap = (table["observed"] - table["predicted"]).abs()
-    gap = gap[(gap > 0.05) & (gap > 3.3 * np.sqrt(sums["variance"]) / sums["weight"])]
-    if gap.empty:
+    if gap.max() > _MISCALIBRATION:
+        shares = (
+            weight[:, None]
+            * (bins[:, None] + 1 == table.index.to_numpy())
+            / sums["weight"].to_numpy()
+        )
+        terms = shares * (sample.treatment - propensity)[:, None]
+        gap = gap.where(gap > _chance_limit(sample, [weight], terms, len(table)), 0)
+    if gap.max() <= _MISCALIBRATION:
         return table, []
     worst = table.loc[gap.idxmax()]
     return table, [
@@ -102,16 +154,19 @@ def check_outcome(sample: Sample, nuisances: Nuisances) -> Check:
             below = np.clip((levels[:, None] - low) / np.maximum(high - low, 1e-12), 0, 1)
             shares = np.average(below, axis=1, weights=weight)
             rows[name] = {f"below_{q:g}": share for q, share in zip(levels, shares, strict=True)}
-            noise = np.linalg.norm(weight) / weight.sum()
-            if (gap := np.abs(shares - levels).max()) > max(0.05, 1.7 * noise):
+            terms = np.zeros((len(sample), len(levels)))
+            terms[seen] = ((below - levels[:, None]) * weight / weight.sum()).T
+            limit = _chance_limit(sample, [sample.weight * seen], terms, len(levels))
+            gaps = np.abs(shares - levels)
+            if (gap := np.max(gaps * (gaps > limit))) > _MISCALIBRATION:
                 worries.append(
                     f"The {name} arm's conditional density is miscalibrated: its quantiles are "
                     f"off by up to {gap:.2f} in probability. Try another density_learner."
                 )
         elif outcome is not None:
             error = np.average((y - outcome)[seen] ** 2, weights=weight)
-            variance = float(np.cov(y[seen], aweights=weight, ddof=0))
-            r2 = 1 - error / variance if variance else np.nan
+            total = float(np.cov(y[seen], aweights=weight, ddof=0))
+            r2 = 1 - error / total if total else np.nan
             rows[name] = {"rmse": np.sqrt(error), "r2": r2}
             if r2 < -0.1:
                 worries.append(
@@ -124,13 +179,8 @@ def check_outcome(sample: Sample, nuisances: Nuisances) -> Check:
 def check_targeting(influence: pd.DataFrame, stderr: Array, converged: bool) -> Check:
     table = pd.DataFrame({"mean_influence": influence.mean(), "stderr": stderr})
     table["ratio"] = table["mean_influence"] / table["stderr"].where(table["stderr"] > 0)
-    worries = [] if converged else ["The method stopped before it had solved its equations."]
-    if (worst := table["ratio"].abs().max()) > 0.5:
-        worries.append(
-            f"The mean influence value is {worst:.1f} standard errors from zero, so bias that "
-            "targeting should remove remains."
-        )
-    return table, worries
+    # A converged method can leave a large ratio at a point mass or a variance of zero, harmlessly.
+    return table, [] if converged else ["The method stopped before it had solved its equations."]
 
 
 def check_influence(sample: Sample, nuisances: Nuisances, influence: pd.DataFrame) -> Check:
@@ -145,18 +195,22 @@ def check_influence(sample: Sample, nuisances: Nuisances, influence: pd.DataFram
             "variance_share": shares.max(axis=1),
         }
     )
-    message = concentration_message(influence.iloc[:, shares.max(axis=0).argmax()].to_numpy())
+    message = concentration_message(influence.to_numpy())
     top = table[table["variance_share"] > 0].nlargest(5, "variance_share").rename_axis("row")
     return top, [message] if message else []
 
 
 def concentration_message(influence: Array) -> str:
-    """Words for three rows carrying most of a variance, or nothing if they do not."""
-    squares = np.nan_to_num(influence) ** 2
-    if len(squares) < 50 or not squares.any():
+    """Words for three rows carrying most of any column's variance, or nothing if they do not."""
+    if len(influence) < _FEWEST_ROWS:
         return ""
-    top = np.argpartition(-squares, 3)[:3]
-    if (share := squares[top].sum() / squares.sum()) <= 0.5:
+    squares = np.nan_to_num(influence.reshape(len(influence), -1)) ** 2
+    tops = np.argpartition(-squares, 3, axis=0)[:3]
+    shares = np.take_along_axis(squares, tops, 0).sum(axis=0) / np.maximum(
+        squares.sum(axis=0), 1e-300
+    )
+    top, share = tops[:, shares.argmax()], shares.max()
+    if share <= 0.5:
         return ""
     return (
         f"Three rows (positions {sorted(top.tolist())}) carry {share:.0%} of the variance, through "

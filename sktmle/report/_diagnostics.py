@@ -6,7 +6,7 @@ from html import escape
 
 import pandas as pd
 
-from sktmle._typing import Array
+from sktmle.inference._inference import Inference
 from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
@@ -39,6 +39,8 @@ class Diagnostics:
         The mean influence value against the standard error.
     influential_rows : DataFrame
         The rows, by position, with the largest shares of a variance.
+    stderr_steps : DataFrame or None
+        The standard errors after each step from the influence values, as in ``stderr_steps_``.
     """
 
     concerns: list[str]
@@ -51,6 +53,7 @@ class Diagnostics:
     learners: pd.DataFrame | None
     targeting: pd.DataFrame
     influential_rows: pd.DataFrame
+    stderr_steps: pd.DataFrame | None = None
 
     def _sections(self) -> dict[str, pd.DataFrame]:
         balance, title = self.balance, "Balance (standardised mean differences"
@@ -65,6 +68,7 @@ class Diagnostics:
             "Learners": self.learners,
             "Targeting": self.targeting,
             "Most influential rows": self.influential_rows,
+            "Standard error after each step": self.stderr_steps,
         }
         return {name: table for name, table in tables.items() if table is not None and len(table)}
 
@@ -98,22 +102,26 @@ def diagnose(
     nuisances: Nuisances,
     overlap: Overlap,
     influence: pd.DataFrame,
-    stderr: Array,
+    inference: Inference,
     learners: pd.DataFrame | None,
     converged: bool,
+    stderr_steps: pd.DataFrame | None,
 ) -> Diagnostics:
     checks = {
         "overlap": _checks.check_overlap(sample, nuisances, overlap),
         "balance": (None, []) if sample.X is None else _checks.check_balance(sample, overlap),
         "propensity_calibration": _checks.check_propensity(sample, nuisances),
         "outcome_calibration": _checks.check_outcome(sample, nuisances),
-        "targeting": _checks.check_targeting(influence, stderr, converged),
-        "influential_rows": _checks.check_influence(sample, nuisances, influence),
+        "targeting": _checks.check_targeting(influence, inference.stderr, converged),
+        "influential_rows": _checks.check_influence(
+            sample, nuisances, influence.loc[:, inference.is_regular()]
+        ),
     }
     return Diagnostics(
         concerns=[worry for _, worries in checks.values() for worry in worries],
         share_clipped=overlap.share_clipped,
         clip=overlap.bound,
         learners=learners,
+        stderr_steps=stderr_steps,
         **{name: table for name, (table, _) in checks.items()},
     )

@@ -45,12 +45,6 @@ class Arm:
         arm = replace(self, inverse_weight=np.ones(len(self.y))) if equal else self
         return replace(arm, inverse_weight=arm.inverse_weight / arm.leverage.sum())
 
-    def submodel(self, weighted: bool) -> tuple[Array, Array]:
-        """The covariate and the row weights of a fluctuation: H goes into one or the other."""
-        if weighted:
-            return np.ones(len(self.y)), self.leverage
-        return self.inverse_weight, self.weight * self.seen
-
     def score(self, outcome: Array, prediction: Array | float) -> float:
         """The mean weighted residual, which targeting takes to zero."""
         return float(self.leverage @ (outcome - prediction))
@@ -68,26 +62,6 @@ class Arm:
         terms = self.leverage * (outcome - prediction) + self.share * (prediction - mean)
         return np.asarray(len(terms) * terms)
 
-    def steadied(
-        self, outcome: Array, prediction: Array, variance: Array, prior_rows: float
-    ) -> Array:
-        """What to add to the influence values when few rows carry the residuals' variance.
-
-        The sample variance then tends to fall short, having missed the rare rows with large
-        weights. It is pulled up toward the variance that the models expect, which counts as
-        ``prior_rows`` rows. ``variance`` is the expected square of each row's residual times H.
-        """
-        terms = self.leverage * (outcome - prediction)
-        sampling = (
-            self.leverage @ self.weight / self.leverage.sum() / (self.weight @ self.population)
-        )
-        observed, expected = terms @ terms, sampling * (self.share @ variance)
-        if not 0 < observed < expected:
-            return np.zeros(len(terms))
-        trust = prior_rows / (prior_rows + 1 / np.sum((terms**2 / observed) ** 2))
-        factor = np.sqrt(1 + trust * min(expected / observed - 1, 10))
-        return np.asarray(len(terms) * (factor - 1) * (terms - terms.mean()))
-
 
 def contrast_covariates(arms: Sequence[Arm]) -> Array:
     """Arms by rows: the clever covariate of treated minus control, or of a single arm."""
@@ -102,3 +76,5 @@ class ArmFit:
     influence: Array | None
     converged: bool = True
     n_iter: int = 0
+    prediction: Array | float | None = None  # whose weighted residuals are in the influence values
+    excess_gain: float = 1.0  # the factor by which a fluctuation magnified those residuals

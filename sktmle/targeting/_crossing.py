@@ -8,6 +8,8 @@ from scipy.optimize import brentq
 
 from sktmle._typing import Array
 
+TIED = 3  # so many rows with one value make it a point mass; two can be a coincidence
+
 
 @dataclass(frozen=True)
 class Support:
@@ -25,7 +27,7 @@ class Support:
 
     @property
     def tied(self) -> Array:
-        return self.counts >= 3
+        return self.counts >= TIED
 
     def quantile(self, level: float) -> float:
         # The allowance keeps rounding in the cumulative sum from moving past an exact hit.
@@ -33,9 +35,13 @@ class Support:
         return float(self.points[min(position, len(self.points) - 1)])
 
     def spread(self, size: int) -> Array:
-        """The positions of about this many points, with both ends and more in the tails."""
-        steps = np.sin(np.linspace(0, np.pi / 2, size)) ** 2 * self.counts.sum()
-        return np.unique(np.searchsorted(np.cumsum(self.counts)[:-1], steps))
+        """The positions of about this many points, with the large ties and more in the tails."""
+        # A point mass needs one position, however many rows it holds.
+        ranks = np.cumsum(np.minimum(self.counts, max(len(self.counts) // size, 1)))
+        steps = np.sin(np.linspace(0, np.pi / 2, size)) ** 2 * ranks[-1]
+        ends = 2.0 ** np.arange(np.log2(max(steps[2], 1)))
+        masses = np.flatnonzero(self.counts * size >= self.counts.sum())
+        return np.union1d(np.searchsorted(ranks[:-1], np.r_[steps, ends, ranks[-1] - ends]), masses)
 
     def widened(self) -> "Support":
         """With points far beyond the data, for a quantile that a model may put there."""

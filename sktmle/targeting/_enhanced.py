@@ -94,7 +94,7 @@ def enhanced_tmle(
     for k, fit in enumerate(fits):
         influence = np.asarray(fit.influence)
         influence = influence - scores @ np.linalg.lstsq(scores, influence, rcond=None)[0]
-        fits[k] = ArmFit(fit.estimate, influence, converged, n_iter)
+        fits[k] = replace(fit, influence=influence, converged=converged, n_iter=n_iter)
 
     def augmented(by_arm: Sequence[Array]) -> list[float]:
         return [arm.augmented_mean(arm.y, q) for arm, q in zip(final, by_arm, strict=True)]

@@ -92,7 +92,8 @@ def tan(arm: Arm, prediction: Array, design: Array | None) -> ArmFit:
     inverse[seen] = 1 / (omega[seen] + directions[seen] @ step)
     final = replace(arm, inverse_weight=inverse)
     mean = float(np.average(arm.y, weights=final.leverage))
-    return ArmFit(mean, final.influence(arm.y, prediction, mean), found and calibrated)
+    influence = final.influence(arm.y, prediction, mean)
+    return ArmFit(mean, influence, found and calibrated, prediction=prediction)
 
 
 def _maximise_logs(

@@ -3,6 +3,7 @@
 ``prediction`` is the initial fit of the outcome regression, Q(W), for every row.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,14 @@ from scipy.special import expit, logit
 
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm, ArmFit
+from sktmle.targeting._crossing import TIED
+from sktmle.targeting._fluctuation import excess_gain, fluctuation_covariate
 from sktmle.targeting._logistic import fit_shift
+
+_MARGIN = 0.0005  # as in R's tmle
+# A fixed margin would discard a right model of rare events, or of the bulk of a heavy-tailed
+# outcome. So it is also held to this share of the mean's own distance from the bound.
+_MARGIN_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -19,6 +27,28 @@ class Bounds:
 
     lower: float
     upper: float
+    margins: tuple[float, float] = (_MARGIN, _MARGIN)  # keep an initial fit off 0 and off 1
+    is_soft: tuple[bool, bool] = (False, False)  # is the bound merely the sample's extreme?
+
+    @classmethod
+    def observed(cls, y: Array) -> "Bounds":
+        """The range of y. An extreme that several rows share is taken for a true limit."""
+        low, high = (bool(np.sum(y == end) < TIED) for end in (y.min(), y.max()))
+        return cls(y.min(), y.max(), is_soft=(low, high))
+
+    def reaching(self, values: Array, trust: float) -> "Bounds":
+        """Soft bounds moved out toward these values, by at most ``trust`` times the range."""
+        room = trust * self.width * np.array(self.is_soft)
+        lower = max(values.min(initial=self.lower), self.lower - room[0])
+        upper = min(values.max(initial=self.upper), self.upper + room[1])
+        return replace(self, lower=lower, upper=upper)
+
+    def suited_to(self, outcomes: Sequence[Array]) -> "Bounds":
+        """With margins that are negligible for these outcomes, which are given by arm."""
+        # Half a row at each end keeps an arm with no events off the bound.
+        means = np.array([(self.to_unit(y).sum() + 0.5) / (len(y) + 1) for y in outcomes])
+        low, high = np.minimum(_MARGIN, _MARGIN_SHARE * np.array([means.min(), 1 - means.max()]))
+        return replace(self, margins=(float(low), float(high)))
 
     @property
     def width(self) -> float:
@@ -30,8 +60,13 @@ class Bounds:
     def from_unit(self, values: Array) -> Array:
         return np.clip(self.lower + self.width * values, self.lower, self.upper)
 
-    def logit(self, prediction: Array, margin: float = 0.0005) -> Array:
-        return np.asarray(logit(np.clip(self.to_unit(prediction), margin, 1 - margin)))
+    def inside(self, prediction: Array, most: float = _MARGIN) -> Array:
+        """The prediction on the unit scale, clear of 0 and 1 by margins of at ``most`` this."""
+        low, high = np.minimum(self.margins, most)
+        return np.asarray(np.clip(self.to_unit(prediction), low, 1 - high))
+
+    def logit(self, prediction: Array) -> Array:
+        return np.asarray(logit(self.inside(prediction)))
 
     def unit_arm(self, arm: Arm) -> Arm:
         return replace(arm, y=np.where(arm.seen, self.to_unit(arm.y), 0.0))
@@ -40,31 +75,28 @@ class Bounds:
 def substitution(arm: Arm, prediction: Array, n_iter: int = 0) -> ArmFit:
     """The mean of a fit that already solves the score equation."""
     mean = float(np.clip(arm.share @ prediction, prediction.min(), prediction.max()))
-    return ArmFit(mean, arm.influence(arm.y, prediction, mean), n_iter=n_iter)
+    return ArmFit(mean, arm.influence(arm.y, prediction, mean), True, n_iter, prediction)
 
 
-def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, weighted: bool) -> ArmFit:
-    """logit Q* = logit Q + ε H on the unit scale, so that Q* stays within the bounds."""
-    covariate, weight = arm.submodel(weighted)
+def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, form: str) -> ArmFit:
+    """logit Q* = logit Q + ε h on the unit scale, so that Q* stays within the bounds."""
     offset, y = bounds.logit(prediction), bounds.unit_arm(arm).y
     if y[arm.seen].max() == 0 or y[arm.seen].min() == 1:  # the limit of an infinite ε
         return substitution(arm, np.full(len(y), arm.y[arm.seen][0]), 1)
-    epsilon = fit_shift(offset, y, covariate, weight)
-    return substitution(arm, bounds.from_unit(expit(offset + epsilon * covariate)), 1)
+    initial = expit(offset)
+    slope = initial * (1 - initial)
+    covariate = fluctuation_covariate(arm, form, y - initial, [slope])
+    epsilon = fit_shift(offset, y, covariate, arm.leverage / covariate)
+    fit = substitution(arm, bounds.from_unit(expit(offset + epsilon * covariate)), 1)
+    return replace(fit, excess_gain=excess_gain([arm], [covariate * slope]))
 
 
-def linear_tmle(arm: Arm, prediction: Array, weighted: bool) -> ArmFit:
-    """Q* = Q + ε H, which may leave the outcome's range (section 7)."""
-    covariate, weight = arm.submodel(weighted)
-    epsilon = (weight * covariate) @ (arm.y - prediction) / (weight @ covariate**2)
-    return substitution(arm, prediction + epsilon * covariate, 1)
-
-
-def allowing_for_overlap(fit: ArmFit, arm: Arm, prediction: Array, inverse_weight: Array) -> ArmFit:
-    """The fit, with a variance that counts the rows whose weights clipping has hidden."""
-    noise = np.average((arm.y - prediction) ** 2, weights=arm.leverage)
-    extra = arm.steadied(arm.y, prediction, noise * inverse_weight, prior_rows=20)
-    return replace(fit, influence=fit.influence + extra)
+def linear_tmle(arm: Arm, prediction: Array, form: str) -> ArmFit:
+    """Q* = Q + ε h, which may leave the outcome's range (section 7)."""
+    covariate = fluctuation_covariate(arm, form, arm.y - prediction)
+    epsilon = arm.score(arm.y, prediction) / (arm.leverage @ covariate)
+    fit = substitution(arm, prediction + epsilon * covariate, 1)
+    return replace(fit, excess_gain=excess_gain([arm], [covariate]))
 
 
 def plugin(arm: Arm, prediction: Array) -> ArmFit:
@@ -73,7 +105,7 @@ def plugin(arm: Arm, prediction: Array) -> ArmFit:
 
 def aipw(arm: Arm, prediction: Array) -> ArmFit:
     mean = arm.augmented_mean(arm.y, prediction)
-    return ArmFit(mean, arm.influence(arm.y, prediction, mean))
+    return ArmFit(mean, arm.influence(arm.y, prediction, mean), prediction=prediction)
 
 
 def ipw(arm: Arm) -> ArmFit:
@@ -85,7 +117,7 @@ def hajek(arm: Arm, equal: bool = False) -> ArmFit:
     """The mean under normalised inverse weights, or under ``equal`` ones."""
     arm = arm.normalised(equal)
     mean = float(arm.leverage @ arm.y)
-    return ArmFit(mean, arm.influence(arm.y, mean, mean))
+    return ArmFit(mean, arm.influence(arm.y, mean, mean), prediction=None if equal else mean)
 
 
 def unadjusted(arm: Arm) -> ArmFit:

@@ -14,6 +14,7 @@ from scipy.special import expit, logit
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm
 from sktmle.targeting._crossing import Support
+from sktmle.targeting._fluctuation import excess_gain, fluctuation_covariate
 from sktmle.targeting._logistic import fit_shift
 
 Cdf: TypeAlias = Callable[[float], Array]
@@ -30,6 +31,7 @@ class Quantile:
     probability: Array
     converged: bool = True
     n_iter: int = 0
+    excess_gain: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class QuantileProblem:
         """The solution of the efficient estimating equation (equation 3)."""
         return self.at(self._solve(self.outcome_cdf, level, self.plugin(level).value))
 
-    def tmle(self, level: float, weighted: bool, max_iter: int) -> Quantile:
+    def tmle(self, level: float, form: str, max_iter: int) -> Quantile:
         """Alternate between θ, the quantile of the current model, and a tilt at θ (section 4).
 
         The score jumps at each observed outcome and so seldom has a zero. The rounds end when it
@@ -99,15 +101,18 @@ class QuantileProblem:
         precision = 1e-3 / np.sqrt(len(arm.y))
         value = self.support.crossing(gap, self.support.quantile(level), precision)
         cut, score, _ = self._worst_cut(cdf, value)
-        damping = 1.0
+        start, damping = cdf(cut), 1.0
+        slope = start * (1 - start)
+        covariate = fluctuation_covariate(arm, form, (arm.y <= cut) - start, [slope])
+        excess = excess_gain([arm], [covariate * slope])
         for n_iter in range(1, max_iter + 1):
-            cdf.tilt(cut, damping * self._shift(cdf(cut), arm.y <= cut, weighted))
+            cdf.tilt(cut, damping * self._shift(cdf(cut), arm.y <= cut, covariate))
             last_value, last_score = value, score
             value = self.support.crossing(gap, value, precision)
             cut, score, error = self._worst_cut(cdf, value)
             if abs(score) <= _NEGLIGIBLE * error + _EXACT:
                 value = self._onto_ties(cdf, level, value)
-                return Quantile(value, cdf(value), True, n_iter)
+                return Quantile(value, cdf(value), True, n_iter, excess)
             if score / (last_score or 1.0) < -0.7:  # an oscillation that barely shrinks
                 damping /= 2
             elif score * last_score > 0:
@@ -116,12 +121,12 @@ class QuantileProblem:
             stuck = score * last_score < 0 or abs(score) > 0.9 * abs(last_score)
             if n_between <= 1 and stuck and n_iter > 1:
                 value = self._solve(cdf, level, value)
-                return Quantile(value, cdf(value), True, n_iter)
-        return Quantile(value, cdf(value), False, max_iter)
+                return Quantile(value, cdf(value), True, n_iter, excess)
+        return Quantile(value, cdf(value), False, max_iter, excess)
 
-    def _shift(self, probability: Array, below: Array, weighted: bool) -> Array:
-        """ε * H: tilting the density by exp(ε H 1(y <= θ)) shifts the logit of G(θ | x)."""
-        covariate, weight = self.arm.submodel(weighted)
+    def _shift(self, probability: Array, below: Array, covariate: Array) -> Array:
+        """ε * h: tilting the density by exp(ε h 1(y <= θ)) shifts the logit of G(θ | x)."""
+        weight = self.arm.leverage / covariate
         offset = logit(np.clip(probability, 1e-300, 1 - 1e-16))
         unit = weight.sum() / (weight @ covariate)
         if np.ptp(1.0 * below[self.arm.seen]) == 0:  # the likelihood has no maximum

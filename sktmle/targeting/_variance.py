@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm, contrast_covariates
+from sktmle.targeting._fluctuation import fluctuation_covariate
 from sktmle.targeting._logistic import fit_logistic
 
 
@@ -69,7 +70,11 @@ class EffectFit:
 
 
 def one_step_tmle(
-    arms: Sequence[Arm], logits: Array, max_iter: int, step_size: float | None = None
+    arms: Sequence[Arm],
+    logits: Array,
+    max_iter: int,
+    form: str = "covariate",
+    step_size: float | None = None,
 ) -> tuple[EffectFit, int]:
     """Follow the universal least favourable submodel until both equations are solved.
 
@@ -77,9 +82,13 @@ def one_step_tmle(
     A ``step_size`` walks it in the paper's fixed steps. Otherwise linearly implicit steps follow
     it, each as long as leaves the clever covariates about unchanged.
     """
-    inverse = contrast_covariates(arms)
-    curvature = np.array([arm.leverage * arm.inverse_weight for arm in arms])
     fit, duration = EffectFit(arms, expit(logits)), 1.0
+    covariates = [
+        fluctuation_covariate(arm, form, arm.y - q, list(q * (1 - q) * fit.multipliers**2))
+        for arm, q in zip(arms, fit.predictions, strict=True)
+    ]
+    inverse = np.array([-covariates[0], covariates[1]])
+    curvature = np.array([arm.leverage for arm in arms]) * covariates
     for n_iter in range(max_iter):
         if fit.is_solved:
             return fit, n_iter
@@ -139,22 +148,22 @@ def delta_method_influence(fit: EffectFit, designs: Sequence[Array], logistic: b
     return np.asarray(through_fit + fit.influence - fit.multipliers * fit.residual)
 
 
-def without_attenuation(variance: float, error: float) -> float:
+def without_attenuation(variance: Array | float, error: float) -> Array:
     """The VTE that would be estimated as ``variance`` if b had noise of mean square ``error``.
 
     Targeting rescales b to its best linear calibration, which turns V into V² / (V + error).
     """
-    return float(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
+    return np.asarray(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
 
 
-def heterogeneity_terms(fit: EffectFit, folds: Array) -> Array:
-    """Terms whose mean is the covariance of a held-out b with the true conditional effect.
+def heterogeneity_terms(fit: EffectFit, score: Array, folds: Array) -> Array:
+    """Terms whose mean is the covariance of a held-out score with the true conditional effect.
 
-    Each is b times the row's doubly robust effect. Both are centred within folds, since a fold's
-    model and its rows err in opposite directions.
+    Each is the score times the row's doubly robust effect. Both are centred within folds, since a
+    fold's model and its rows err in opposite directions.
     """
     weight = fit.arms[0].weight
     totals = np.maximum(np.bincount(folds, weight), 1e-300)
-    effect = fit.effect - (np.bincount(folds, weight * fit.effect) / totals)[folds]
-    robust = fit.residual + weight * effect
-    return np.asarray(effect * (robust - weight * (np.bincount(folds, robust) / totals)[folds]))
+    score = score - (np.bincount(folds, weight * score) / totals)[folds]
+    robust = fit.residual + weight * fit.effect
+    return np.asarray(score * (robust - weight * (np.bincount(folds, robust) / totals)[folds]))

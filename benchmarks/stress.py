@@ -1,0 +1,150 @@
+"""A search for settings in which the intervals cover too seldom."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import sktmle
+from benchmarks.harness import Study, coverage_without
+from benchmarks.worlds import QUANTILES, Setting
+
+SETTINGS = 400
+FLOOR = 0.90
+ESTIMATORS = {
+    "ate": sktmle.AverageTreatmentEffect,
+    "ratio": sktmle.AverageTreatmentEffect,
+    "att": sktmle.AverageEffectOnTreated,
+    "missing mean": sktmle.MissingOutcomeMean,
+    "vte": sktmle.TreatmentEffectVariance,
+    "qte": sktmle.QuantileTreatmentEffect,
+    "qtt": sktmle.QuantileEffectOnTreated,
+    "missing quantile": sktmle.MissingOutcomeQuantile,
+}
+
+
+def estimator_for(setting, seed):
+    logistic = LogisticRegression(C=100, solver="newton-cholesky")
+    outcome = logistic if setting.outcome in ("binary", "rare") else LinearRegression()
+    options = {"contrast": "ratio"} if setting.target == "ratio" else {}
+    if setting.target in QUANTILES:
+        scale = None if setting.outcome == "normal" else "normal_scores"
+        outcome = sktmle.LocationScaleDensity(outcome, outcome_transform=scale)
+        options["quantiles"] = setting.level
+    if setting.missing:
+        options["missingness_learner"] = logistic
+    propensity = setting.share if setting.randomised_clusters else logistic
+    return ESTIMATORS[setting.target](propensity, outcome, cv=3, random_state=seed, **options)
+
+
+def one_fit(setting, seed):
+    """What a user would see of one sample. A refusal to fit it counts as a warning."""
+    (X, T, Y), options, nuisances = setting.sample(np.random.default_rng(seed))
+    fitted, k = estimator_for(setting, seed[-1]), int(setting.target == "vte")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            if setting.fitted:
+                fitted.fit(X, T, Y, **options)
+            else:
+                fitted.fit_from_nuisances(nuisances, T, Y, **options)
+        except ValueError as error:
+            if not any(words in str(error) for words in ("at least 2", "only one value")):
+                raise
+            return {"warned": True}
+    lower, upper = fitted.conf_int()[k]
+    found = {
+        "covered": lower - 1e-9 <= setting.truth <= upper + 1e-9,
+        "warned": any(issubclass(warning.category, sktmle.SktmleWarning) for warning in caught),
+        **coverage_without(fitted, setting.truth, k),
+    }
+    if setting.is_healthy:
+        found["alarmed"] = found["warned"] or bool(fitted.diagnostics(X).concerns)
+    return found
+
+
+def cell(number, stage):
+    """A setting's rates. The second stage has new draws, and more of them."""
+    setting = Setting.draw(number)
+    draws = (60, 400)[stage] if setting.n <= 20_000 else (20, 150)[stage]
+    fits = pd.DataFrame([one_fit(setting, [number, stage, draw]) for draw in range(draws)])
+    yield {"draws": fits.get("covered", fits[:0]).count(), **fits.astype(float).mean()}
+
+
+def main():
+    study = Study("stress", __doc__, simulated=False)
+    first = study.run(cell, [{"stage": 0}], SETTINGS).set_index("seed")
+    suspects = first.index[(first["covered"] < 0.92) & (first["warned"] <= 0.6)]
+    second = study.run(cell, [{"stage": 1}], seeds=suspects.tolist()).set_index("seed")
+    settings = pd.Series([Setting.draw(number) for number in first.index], first.index)
+    quiet = second[second["warned"] <= 0.5].sort_values("covered")
+    chance = binom.cdf((quiet["covered"] * quiet["draws"]).round(), quiet["draws"], FLOOR)
+    study.add(
+        f"`benchmarks/worlds.py` draws {len(first)} settings at random, over the target, the size, "
+        "the share treated, the overlap, the kind of outcome, the level, weights, clusters and "
+        "missing outcomes. The nuisances are the true ones, or cross-fitted linear and logistic "
+        "regressions, which are wrong for most outcomes. Each setting gets 60 samples, or 20 if it "
+        f"has over 20,000 rows. The {len(second)} that covered under 0.92, and warned in at most "
+        "60% of fits, then get 400 or 150 new samples."
+    )
+
+    def listing(cells):
+        error = np.sqrt(cells["covered"] * (1 - cells["covered"]) / cells["draws"])
+        table = {
+            "setting": settings[cells.index].map(str),
+            "coverage": cells["covered"].round(3),
+            "Monte Carlo error": error.round(3),
+            "fits that warn": cells["warned"].round(2),
+        }
+        return pd.DataFrame(table).rename_axis("number")
+
+    study.add(
+        "## The worst settings in which most fits do not warn\n\nThese figures are from the new "
+        f"samples. Settings that cover under {FLOOR:.2f} by more than chance (a one-sided binomial "
+        f"test at 2.5%): {np.sum(chance < 0.025)}.",
+        listing(quiet.head(12)),
+    )
+    loud = first[first["warned"] > 0.5]
+    study.add(
+        f"## The worst settings in which most fits warn\n\nThere are {len(loud)} such settings, "
+        f"and {np.sum(loud['covered'] < 0.8)} of them cover under 0.80.",
+        listing(loud.sort_values("covered").head(8)),
+    )
+    rest = first[first["warned"] <= 0.5]
+    healthy = first.dropna(subset="alarmed")
+    by_target = rest.groupby(settings.map(lambda s: s.target).rename("target"))["covered"]
+    study.add(
+        "## By target\n\nThe settings in which most fits do not warn, from the first samples.",
+        by_target.agg(settings="size", coverage="mean").round(3),
+    )
+    study.add(
+        f"## False alarms\n\n{len(healthy)} settings are healthy: they have good overlap, light "
+        "tails, a right model, and plenty of rows, events and clusters. There "
+        f"{healthy['warned'].mean():.1%} of fits warn, and {healthy['alarmed'].mean():.1%} warn or "
+        f"have a concern in `diagnostics(X)`. The highest rate in one setting is "
+        f"{healthy['alarmed'].max():.0%}."
+    )
+    rows = {}
+    for step in ("few_rows", "overlap", "inversion"):
+        affected = first[first[f"{step} applies"] > 0.5]
+        rows[step] = {
+            "settings": len(affected),
+            "coverage with": affected["covered"].mean(),
+            "coverage without": affected[f"without {step}"].mean(),
+            "under 0.85 with": np.sum(affected["covered"] < 0.85),
+            "under 0.85 without": np.sum(affected[f"without {step}"] < 0.85),
+        }
+    study.add(
+        "## What each allowance is worth\n\nThe settings in which a step changes most fits' "
+        "standard errors by over 5%, whether they warn or not. The last two columns count "
+        "settings. The allowance for the remainder needs a preset, so [the panel](panel.md) "
+        "measures it.",
+        pd.DataFrame.from_dict(rows, orient="index").rename_axis("step").round(3),
+    )
+    study.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""The one road from raw influence values to an interval, for every target.
+
+The steps, in order, each giving a standard error from the last:
+
+1. ``influence``: the sample variance of the influence values.
+2. ``clusters``: the same, of their sums over clusters.
+3. ``bootstrap``: the variance of the resampled estimates, in place of that.
+4. ``few_rows``, 5. ``overlap``, 6. ``remainder``: the allowances.
+7. ``inversion``: the width of a quantile's interval, where it is not Wald's.
+8. ``repeats``: the median over splits, with the spread between them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sktmle._typing import Array
+from sktmle.inference._allowances import Allowances, few_rows_factor
+from sktmle.inference._covariance import correlation, covariance, variance
+from sktmle.inference._inference import Inference, upper_tail
+from sktmle.inference._intervals import Shape
+from sktmle.inference._repeats import pool
+from sktmle.inference._units import Units
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Estimates from one split of the data, as a method leaves them."""
+
+    estimate: Array
+    influence: Array  # rows by estimates; NaN if the method has none
+    allowances: Allowances = field(default_factory=Allowances)
+    log_scale: bool = False  # of the influence values
+    limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
+    shapes: dict[int, Shape] = field(default_factory=dict)  # of the intervals that are not Wald's
+    tests: dict[int, float] = field(default_factory=dict)  # one-sided statistics of their own
+    is_degenerate: bool = False  # the outcome never varies, so there is no error to report
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """The steps for one split. If ``plain``, as in the papers, there are no allowances."""
+
+    units: Units
+    plain: bool = False
+
+    def standard_errors(
+        self, influence: Array, allowances: Allowances | None = None, resampled: Array | None = None
+    ) -> dict[str, Array]:
+        """Steps 1 to 6: each estimate's standard error after each of them."""
+        allowances, totals = allowances or Allowances(), self.units.totals(influence)
+        rows = totals
+        if self.units.clusters is not None:
+            rows = influence[self.units.weighted[self.units.clusters]]
+            rows = (rows - rows.mean(axis=0)) / len(influence)
+        steps = {"influence": variance(rows), "clusters": variance(totals)}
+        total = steps["bootstrap"] = steps["clusters"] if resampled is None else resampled
+        if self.plain:
+            steps |= dict.fromkeys(["few_rows", "overlap", "remainder"], total)
+        else:
+            factor = few_rows_factor(np.nan_to_num(totals), self.units.leverage, allowances.unmet)
+            steps["few_rows"] = total * factor
+            # Both speak for the rows of large weight, so the larger stands and they do not add.
+            steps["overlap"] = np.maximum(steps["few_rows"], total + allowances.overlap)
+            steps["remainder"] = steps["overlap"] + allowances.remainder
+        return {name: np.sqrt(values) for name, values in steps.items()}
+
+    def standard_error(self, influence: Array, allowances: Allowances | None = None) -> float:
+        """That of one estimate, with its allowances."""
+        return float(self.standard_errors(influence[:, None], allowances)["remainder"][0])
+
+    def run(self, scores: Scores, draws: Array | None = None) -> tuple[Inference, Array]:
+        """Steps 1 to 7, and the influence values, scaled to include steps 5 and 6."""
+        steps = analytic = self.standard_errors(scores.influence, scores.allowances)
+        matrix = covariance(self.units.totals(scores.influence))
+        if draws is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                draws = np.log(draws) if scores.log_scale else draws
+            matrix = np.atleast_2d(np.cov(draws, rowvar=False))
+            steps = self.standard_errors(scores.influence, scores.allowances, np.diag(matrix))
+        if scores.is_degenerate:
+            steps = {name: np.full(len(matrix), np.nan) for name in steps}
+        stderr, intervals = steps["remainder"].copy(), {}
+        stretch = _ratio(stderr, analytic["remainder"])
+        for k, shape in scores.shapes.items():
+            if not np.isnan(stderr[k]):
+                intervals[k], stderr[k] = shape.resolve(k, steps["remainder"], stretch[k])
+        freedom = self.units.freedom
+        if self.plain:
+            n_units = int(self.units.weighted.sum())
+            freedom = np.inf if self.units.clusters is None else n_units - 1
+        inference = Inference(
+            scores.estimate,
+            stderr,
+            correlation(matrix),
+            freedom,
+            scores.log_scale,
+            scores.limits,
+            intervals,
+            {k: float(upper_tail(statistic, freedom)) for k, statistic in scores.tests.items()},
+            steps | {"inversion": stderr},
+        )
+        added = analytic["remainder"] ** 2 - analytic["few_rows"] ** 2
+        scale = _ratio(np.sqrt(analytic["clusters"] ** 2 + added), analytic["clusters"])
+        return inference, scores.influence * scale
+
+
+@dataclass(frozen=True)
+class Result:
+    inference: Inference
+    influence: Array
+    middle: Array  # repeats by estimates: the weights that make each estimate from the repeats'
+
+
+def infer(splits: Sequence[tuple[Pipeline, Scores]], draws: Array | None = None) -> Result:
+    """All the steps, for one or more splits of the data."""
+    inferences, influences = zip(*(p.run(scores, draws) for p, scores in splits), strict=True)
+    discrete = {k for _, s in splits for k, shape in s.shapes.items() if shape.is_discrete}
+    inference, middle = pool(inferences, discrete)
+    steps = {
+        name: np.median([(one.steps or {})[name] for one in inferences], axis=0)
+        for name in inferences[0].steps or {}
+    }
+    inference = replace(inference, steps=steps | {"repeats": inference.stderr})
+    return Result(inference, np.mean(influences, axis=0), middle)
+
+
+def _ratio(new: Array, old: Array) -> Array:
+    usable = (old > 0) & np.isfinite(new)
+    return np.asarray(np.divide(new, old, out=np.ones(len(old)), where=usable))
