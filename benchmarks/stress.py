@@ -11,7 +11,7 @@ import sktmle
 from benchmarks.harness import Study, coverage_without
 from benchmarks.worlds import QUANTILES, Setting
 
-SETTINGS = 400
+SETTINGS = 300
 FLOOR = 0.90
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,

@@ -86,10 +86,9 @@ def test_influence_values_are_summed_by_cluster(cls):
     assert fitted.stderr_steps_["clusters"].iloc[0] == pytest.approx(
         np.sqrt(40 * totals.var(ddof=1)) / 300
     )
-    freedom = len(set(GROUPS[T == 1] if cls in MISSING else GROUPS)) - 1
-    assert np.diff(fitted.conf_int()[0]) == pytest.approx(
-        2 * stats.t.ppf(0.975, freedom) * fitted.stderr_[0]
-    )
+    critical = np.ptp(fitted.conf_int()[0]) / 2 / fitted.stderr_[0]
+    fewest = 30 if cls in MISSING else 39  # one arm's unequal clusters count for fewer
+    assert stats.t.ppf(0.975, 39) - 1e-9 <= critical <= stats.t.ppf(0.975, fewest) + 1e-9
     assert all(len(set(fitted.nuisances_[0].folds[g == GROUPS])) == 1 for g in range(40))
     linear(cls, cv=GroupKFold(3)).fit(X, T, Y, groups=GROUPS)
     with pytest.raises(ValueError, match="both sides"):

@@ -61,6 +61,7 @@ def test_a_known_propensity(cls):
     [
         (lambda: Nuisances(PROPENSITY + 1, MEANS), "probabilities"),
         (lambda: Nuisances(PROPENSITY, (MEANS[0], MEANS[1][1:])), "999 rows"),
+        (lambda: Nuisances(0.5, (None, None)), "a propensity for each row"),
         (lambda: Nuisances(PROPENSITY, (X, X)), "thresholds or levels"),
         (lambda: Nuisances(pd.Series(PROPENSITY)[::-1], pd.Series(MEANS[1])), "index"),
         (

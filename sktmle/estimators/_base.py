@@ -39,8 +39,8 @@ from sktmle.nuisance._folds import arm_sizes, fold_labels, sample_splits
 from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
-from sktmle.report._checks import sample_ratio_message
 from sktmle.report._positivity import positivity_concern
+from sktmle.report._sample_ratio import sample_ratio_message
 
 _FORMAT = 3  # of pickled estimators; a change to what is stored needs a migration
 
@@ -300,15 +300,14 @@ class TargetedEstimator(BaseEstimator, ABC):
 
 
 def _row_order(problem: Problem) -> Array | None:
-    origin, X = problem.nuisances._origin, problem.sample.X
-    if X is None or (origin and origin.n_columns == X.shape[1]):
-        return origin.row_order if origin else None
-    return row_order(X)
+    if problem.sample.X is not None:
+        return row_order(problem.sample.X)
+    return problem.nuisances._origin.row_order if problem.nuisances._origin else None
 
 
 def _warn(problem: Problem, converged: bool, has_error: bool) -> None:
     name = problem.method._name
-    if message := sample_ratio_message(problem.sample, problem.nuisances.propensity):
+    if message := sample_ratio_message(problem.sample, problem.nuisances):
         warnings.warn(message, DataWarning, stacklevel=2)
     if message := positivity_concern(problem.sample, problem.nuisances, problem.overlap):
         warnings.warn(message, PositivityWarning, stacklevel=2)

@@ -73,6 +73,9 @@ COMMON = """
     Attributes
     ----------
     estimate_, stderr_ : ndarray of shape (n_estimates,)
+    stderr_steps_ : DataFrame
+        Each standard error after each step on the way from the raw influence values, which shows
+        how much the clusters, the bootstrap, each allowance and the repeats added.
     influence_ : ndarray of shape (n_rows, n_estimates)
         Influence values, times any sampling weights, and scaled by any allowance that ``stderr_``
         makes for poor overlap or the presets' errors. NaN if the method has none.
@@ -96,8 +99,8 @@ COMMON = """
 QUANTILE_ATTRIBUTES = """
     quantiles_ : ndarray of shape (n_estimates,)
     point_mass_ : ndarray of bool
-        Whether an arm's quantile sits on a point mass. At or near one, the interval comes from
-        inverting the CDF's, and ``stderr_`` is its width at 95% over 3.92.
+        Whether an arm's quantile sits on a point mass. Near one, or in a far tail, the interval
+        comes from inverting the CDF's, and ``stderr_`` is its width at 95% over 3.92.
 """
 
 PARTS = {name.lower(): text for name, text in globals().items() if name.isupper()}

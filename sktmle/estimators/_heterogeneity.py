@@ -1,6 +1,7 @@
 """The test of no heterogeneity."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,19 @@ from sktmle.targeting._variance import EffectFit, heterogeneity_terms
 _OWN_FOLDS = 5
 
 
-def heterogeneity_statistic(problem: Problem, fit: EffectFit, bounds: Bounds) -> float:
-    """The standardised covariance between held-out and true conditional effects."""
+class Heterogeneity(NamedTuple):
+    spread: float  # the part of the VTE's root that a held-out score explains, at any scale
+    statistic: float  # that, in its standard errors
+
+
+def held_out_heterogeneity(problem: Problem, fit: EffectFit, bounds: Bounds) -> Heterogeneity:
+    """How far held-out conditional effects go together with the true ones."""
     sample, folds, origin = problem.sample, problem.nuisances.folds, problem.nuisances._origin
     score = None if origin is None else origin.unstacked_effect
     if folds is None and origin is not None:
         # An in-sample fit finds heterogeneity in noise, so the test gets folds of its own.
         if sample.X is None:
-            return np.nan
+            return Heterogeneity(0.0, np.nan)
         splits = sample_splits(sample, _OWN_FOLDS, problem.fitter.seed)
         refit = problem.plan.refit_outcome(replace(problem.fitter, splits=splits))
         fit, folds = (
@@ -32,4 +38,5 @@ def heterogeneity_statistic(problem: Problem, fit: EffectFit, bounds: Bounds) ->
     terms = heterogeneity_terms(fit, score, folds)
     # Under the null, each pair of rows enters twice: once to train, once to test.
     error = np.sqrt(2) * problem.pipeline.standard_error(terms)
-    return float(terms.mean() / error) if error > 1e-12 * np.abs(fit.residual).mean() else 0.0
+    statistic = float(terms.mean() / error) if error > 1e-12 else 0.0
+    return Heterogeneity(float(terms.mean() * bounds.width), statistic)

@@ -61,7 +61,7 @@ class MeanEstimator(RegressionEstimator):
             mean_allowances(problem, fits, gradient),
             log_scale=contrast != "difference",
             limits=limits,
-            is_degenerate=not judge_variance(sample, influence),
+            is_degenerate=not judge_variance(sample, influence[:, None]),
         )
         label = contrast if len(fits) > 1 else "mean"
         return Solution(

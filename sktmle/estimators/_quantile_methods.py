@@ -90,7 +90,8 @@ class _ArmTask:
             if name == "one_step":  # a linear step cannot land on a point mass, so the CDF decides
                 inverse = float(curve.inverse(level))
                 step = fit.influence.mean() * curve.sparsity(level, error)
-                value = inverse if curve.has_mass(inverse, inverse, error) else value - step
+                is_discrete = curve.is_lattice or curve.has_mass(inverse, inverse, error)
+                value = inverse if is_discrete else value - step
             influence = unknown if name == "plugin" else fit.influence
             fits.append(replace(fit, value=value, influence=influence, error=error))
         return curve, fits

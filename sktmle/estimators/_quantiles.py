@@ -1,8 +1,6 @@
 """The three quantile estimators (Díaz 2017), which differ only in their arms."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,20 +10,17 @@ from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner
 from sktmle.estimators import _quantile_methods
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._quantile_methods import ArmQuantile, solve_quantiles
+from sktmle.estimators._quantile_contrast import QuantileContrast
+from sktmle.estimators._quantile_methods import solve_quantiles
 from sktmle.estimators._reporting import CausalEstimator
 from sktmle.estimators._steps import Problem, Solution, arm_signs
 from sktmle.inference._allowances import Allowances
-from sktmle.inference._intervals import Inverted
-from sktmle.inference._pipeline import Pipeline, Scores
+from sktmle.inference._pipeline import Scores
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import as_levels, check_option
 from sktmle.learners._kinds import Density
 from sktmle.nuisance._learners import as_density_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan, Plan
-
-# Rounding to steps of half a standard error adds 4% to the variance, and finer steps are ignored.
-_VISIBLE_STEP = 0.5
 
 
 @dataclass(eq=False, repr=False)
@@ -66,33 +61,31 @@ class QuantileEstimator(CausalEstimator):
         # Sorting undoes any crossing, and can only bring the estimates nearer the truth.
         values = np.sort([[fit.value for fit in arm] for arm in fits], axis=1)
         values = values[:, np.argsort(np.argsort(levels))]
-        estimate, by_level = arm_signs(len(fits)) @ values, list(zip(*fits, strict=True))
-        influence, allowances, shapes = np.empty((len(problem.sample), len(levels))), [], {}
-        on_mass = np.zeros(len(levels), dtype=bool)
-        for k, (level, arms) in enumerate(zip(levels, by_level, strict=True)):
-            errors = [arm.error for arm in arms]
-            slopes = [c.sparsity(level, error) for c, error in zip(curves, errors, strict=True)]
-            gradient = -arm_signs(len(arms)) * slopes
-            influence[:, k] = gradient @ [arm.influence for arm in arms]
-            allowances.append(Allowances.combined([arm.allowances for arm in arms], gradient))
-            at_values = list(zip(curves, values[:, k], errors, strict=True))
-            on_mass[k] = any(curve.has_mass(v, v, error) for curve, v, error in at_values)
-            rho = _correlation(problem.pipeline, arms)
-            # The more the arms' errors cancel, the finer the steps that show in their difference.
-            resolution = _VISIBLE_STEP * np.sqrt(1 - rho)
-            if not all(c.is_straight(level, e, resolution * e) for c, _, e in at_values):
-                inverses = [partial(curve.shifted, level) for curve in curves]
-                tied = any(curve.has_mass(v, v, resolution * e) for curve, v, e in at_values)
-                shapes[k] = Inverted(estimate[k], inverses, errors, rho, is_discrete=tied)
+        estimate, influence = (
+            arm_signs(len(fits)) @ values,
+            np.empty((len(problem.sample), len(levels))),
+        )
+        found = []
+        for k, arms in enumerate(zip(*fits, strict=True)):
+            at_level = QuantileContrast(levels[k], curves, arms, values[:, k], problem.pipeline)
+            influence[:, k] = at_level.gradient @ [arm.influence for arm in arms]
+            found.append(at_level)
+        scores = Scores(
+            estimate,
+            influence,
+            Allowances.stacked([at_level.allowances for at_level in found]),
+            shapes={k: shape for k, at in enumerate(found) if (shape := at.shape(estimate[k]))},
+            discrete=[k for k, at_level in enumerate(found) if at_level.is_discrete],
+        )
         every = [fit for arm in fits for fit in arm]
         return Solution(
-            Scores(estimate, influence, Allowances.stacked(allowances), shapes=dict(shapes)),
+            scores,
             values,
             all(fit.converged for fit in every),
             max(fit.n_iter for fit in every),
             {
                 "quantiles_": levels,
-                "point_mass_": on_mass,
+                "point_mass_": np.array([at_level.is_on_mass(1.0) for at_level in found]),
                 "_index": pd.Index(levels, name="quantile"),
                 "_curves": [(curve.points, curve.cdf) for curve in curves],
             },
@@ -105,14 +98,6 @@ class QuantileEstimator(CausalEstimator):
             return rng.choice(seen, len(sample), p=weight / weight.sum())
         drawn = self.nuisances_[0]._distribution(arm).quantile(rng.random(len(sample)))
         return np.clip(drawn, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
-
-
-def _correlation(pipeline: Pipeline, arms: Sequence[ArmQuantile]) -> float:
-    """That of the errors of the arms' distribution functions. Their allowances are independent."""
-    if len(arms) == 1 or not (product := arms[0].error * arms[1].error) > 0:
-        return 0.0
-    control, treated = pipeline.units.totals(np.column_stack([arm.influence for arm in arms])).T
-    return float(np.clip(np.nan_to_num(control @ treated / product), -1, 1))
 
 
 @fill_doc(**PARTS)

@@ -16,11 +16,11 @@ from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.nuisance._learners import as_outcome_learner, is_preset, pools_arms
 from sktmle.nuisance._plan import OutcomePlan
-from sktmle.report._checks import concentration_message
+from sktmle.report._influence import concentration_message
 from sktmle.targeting._arm import ArmFit
 from sktmle.targeting._mean import Bounds
 
-_FEWEST_EVENTS = 5
+_FEWEST_EVENTS = 5  # the customary least count for a normal approximation
 
 
 @dataclass(eq=False, repr=False)
@@ -102,7 +102,7 @@ def mean_allowances(problem: Problem, fits: Sequence[ArmFit], gradient: Array) -
     return Allowances.combined(by_arm, gradient)
 
 
-def judge_variance(sample: Sample, influence: Array) -> bool:
+def judge_variance(sample: Sample, influence: Array, variances: Sequence[int] = ()) -> bool:
     """Warn where a mean's standard error is fragile, and say whether it has one at all."""
     outcomes = {sample.arm_name(arm): sample.y[sample.seen(arm)] for arm in sample.arms}
     if all(np.ptp(y) == 0 for y in outcomes.values()):
@@ -117,6 +117,6 @@ def judge_variance(sample: Sample, influence: Array) -> bool:
             SmallSampleWarning,
             stacklevel=2,
         )
-    elif message := concentration_message(influence):
+    elif message := concentration_message(sample, influence, variances):
         warnings.warn(message, InfluenceWarning, stacklevel=2)
     return True

@@ -15,7 +15,7 @@ from sktmle._typing import Array
 from sktmle.estimators._base import TargetedEstimator
 from sktmle.estimators._resampling import Resampler
 from sktmle.exceptions import _each_warning_once
-from sktmle.inputs._fingerprints import check_row_order
+from sktmle.inputs._fingerprints import reordering_message
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_fitted_table
 from sktmle.inputs._vectors import check_count
@@ -146,5 +146,6 @@ class CausalEstimator(TargetedEstimator):
             raise ValueError(
                 f"X must be the table that was fitted, of {len(self._rows)} rows; got {X.shape[0]}."
             )
-        check_row_order(X, getattr(self, "_row_order", None))  # formats 1 and 2 have none
+        if message := reordering_message(X, getattr(self, "_row_order", None)):  # from format 3
+            raise ValueError(message)
         return replace(self._rows, X=X)

@@ -10,7 +10,7 @@ from scipy.special import logit
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._heterogeneity import heterogeneity_statistic
+from sktmle.estimators._heterogeneity import held_out_heterogeneity
 from sktmle.estimators._mean_methods import solve_means
 from sktmle.estimators._regression import (
     RegressionEffect,
@@ -18,11 +18,11 @@ from sktmle.estimators._regression import (
     judge_variance,
     mean_allowances,
 )
-from sktmle.estimators._steps import Problem, Solution
+from sktmle.estimators._steps import Problem, Solution, arm_signs
 from sktmle.inference._allowances import Allowances
-from sktmle.inference._inference import DETECTED, upper_tail
 from sktmle.inference._intervals import Shortfall, Variance
 from sktmle.inference._pipeline import Scores
+from sktmle.inputs._fingerprints import count_slopes
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import check_option
 from sktmle.learners._fitting import is_linear, is_logistic
@@ -32,6 +32,7 @@ from sktmle.targeting._arm import ArmFit
 from sktmle.targeting._fluctuation import excess_gain
 from sktmle.targeting._mean import Bounds
 from sktmle.targeting._variance import (
+    NO_SPREAD,
     EffectFit,
     delta_method_influence,
     iterative_tmle,
@@ -41,7 +42,6 @@ from sktmle.targeting._variance import (
 
 _MARGIN = 1e-4  # keeps the initial fit off 0 and 1, as in the authors' package
 _MAX_ITER = 2000
-_NO_SPREAD = 1e-9  # on the unit scale, this is rounding error
 
 
 @fill_doc(**PARTS)
@@ -50,7 +50,8 @@ class TreatmentEffectVariance(RegressionEffect):
     """The ATE, the variance of the conditional effect (VTE), and its square root.
 
     The VTE is not doubly robust: it is biased down by the outcome model's error in the
-    conditional effect. Its interval never goes below zero, and its p-value is that of a test of
+    conditional effect. Its interval allows for the part of that error which comes from noise or
+    shrinkage. It never goes below zero, and its p-value is that of a test of
     no heterogeneity, which is cross-fitted even if the estimate is not.
 
     Parameters
@@ -101,38 +102,31 @@ class TreatmentEffectVariance(RegressionEffect):
         initial = EffectFit([bounds.unit_arm(arm) for arm in problem.arms], unit)
         fit, n_iter = _targeted(problem.method, initial, logit(bounds.inside(means, _MARGIN)))
         (ate, vte), influence = _estimates(problem, fit, bounds)
-        arm_fits = _arm_fits(problem, fit, bounds, n_iter > 0)
         if getattr(problem.method, "fluctuation", None) == "adaptive":
             # The default reports the very average effect that AverageTreatmentEffect does.
-            arm_fits, _ = solve_means(problem, bounds)
-            control, treated = arm_fits
-            ate = treated.estimate - control.estimate
-            influence[:, 0] = np.subtract(
-                np.asarray(treated.influence), np.asarray(control.influence)
-            )
-        allowances = mean_allowances(problem, arm_fits, np.ones(2))
-        spread_allowances = _spread_allowances(problem, fit, bounds)
-
+            arm_fits, signs = solve_means(problem, bounds)[0], arm_signs(2)
+            ate = signs @ [arm.estimate for arm in arm_fits]
+            influence[:, 0] = signs @ np.array([arm.influence for arm in arm_fits])
+        else:
+            arm_fits = _arm_fits(problem, fit, bounds, moved=n_iter > 0)
+        allowances = [
+            mean_allowances(problem, arm_fits, np.ones(2)),
+            *_spread_allowances(problem, fit, bounds),
+        ]
         origin = problem.nuisances._origin
         error = 0.0 if origin is None or problem.method._name == "plugin" else origin.effect_error
-        corrected = vte
-        if (origin and origin.is_preset) if self.correct_bias == "auto" else self.correct_bias:
-            is_aipw = problem.method._name == "aipw"
-            corrected = vte + error if is_aipw else float(without_attenuation(vte, error))
-        corrected = max(corrected, 0.0)
-
-        shape = Variance(vte, _shortfall(problem, initial, bounds, error), root=2)
-        statistic = heterogeneity_statistic(problem, initial, bounds)
-        is_found = upper_tail(statistic, problem.pipeline.units.freedom) < DETECTED
+        corrected = self._corrected(problem, vte, error)
+        spread, statistic = held_out_heterogeneity(problem, initial, bounds)
+        shape = Variance(vte, spread, _shortfall(problem, initial, bounds, error), root=2)
         lowest, highest = (-1.0, 1.0) if sample.is_binary else (-np.inf, np.inf)
         scores = Scores(
             np.array([ate, corrected, np.sqrt(corrected)]),
             influence,
-            Allowances.stacked([allowances, *spread_allowances]),
+            Allowances.stacked(allowances),
             limits=(np.array([lowest, 0, 0]), highest),
             shapes={1: shape, 2: shape},
             tests={1: statistic, 2: statistic},
-            is_degenerate=not judge_variance(sample, influence[:, : 3 if is_found else 1]),
+            is_degenerate=not judge_variance(sample, influence, variances=[1, 2]),
         )
         return Solution(
             scores,
@@ -144,6 +138,12 @@ class TreatmentEffectVariance(RegressionEffect):
                 "_index": pd.Index(["ate", "vte", "sqrt_vte"], name="parameter"),
             },
         )
+
+    def _corrected(self, problem: Problem, vte: float, error: float) -> float:
+        origin = problem.nuisances._origin
+        if (origin and origin.is_preset) if self.correct_bias == "auto" else self.correct_bias:
+            vte = vte + error if problem.method._name == "aipw" else without_attenuation(vte, error)
+        return max(vte, 0.0)
 
 
 def _targeted(method: Any, initial: EffectFit, logits: Array) -> tuple[EffectFit, int]:
@@ -164,7 +164,7 @@ def _estimates(problem: Problem, fit: EffectFit, bounds: Bounds) -> tuple[Array,
         influence = _plugin_influence(problem, fit)
     # With no spread to scale by, the root is as uncertain as any one slope of the effect.
     spread = np.sqrt(max(estimate[1], fit.estimate[1]))
-    root = influence[1] / (2 * spread) if spread > _NO_SPREAD else influence[0]
+    root = influence[1] / (2 * spread) if spread > NO_SPREAD else influence[0]
     units = (bounds.upper - bounds.lower) ** np.array([1, 2, 1])
     return estimate * units[:2], np.column_stack([*influence, root]) * units
 
@@ -188,7 +188,7 @@ def _arm_fits(problem: Problem, fit: EffectFit, bounds: Bounds, moved: bool) -> 
 def _spread_allowances(problem: Problem, fit: EffectFit, bounds: Bounds) -> list[Allowances]:
     """Those of the VTE and of its root, whose residuals count as b is far from its mean."""
     spread = np.sqrt(fit.estimate[1])
-    distance = fit.centred / spread if spread > _NO_SPREAD else np.ones(len(fit.effect))
+    distance = fit.centred / spread if spread > NO_SPREAD else np.ones(len(fit.effect))
     by_arm = []
     for arm, q, weighting in zip(fit.arms, fit.predictions, problem.weightings, strict=True):
         noise = weighting.typical((arm.y - q) ** 2) * distance**2
@@ -199,11 +199,11 @@ def _spread_allowances(problem: Problem, fit: EffectFit, bounds: Bounds) -> list
 
 def _shortfall(problem: Problem, initial: EffectFit, bounds: Bounds, error: float) -> Shortfall:
     origin, X = problem.nuisances._origin, problem.sample.X
-    n_columns = origin.n_columns if origin else 0 if X is None else X.shape[1]
+    n_slopes = (origin.n_slopes if origin else 0) or (0 if X is None else count_slopes(X))
     one_slope = np.mean((initial.residual * bounds.width) ** 2) / len(problem.sample)
     fitted = initial.estimate[1] * bounds.width**2
     noise_share = min(error / fitted, 1.0) if fitted > 0 else 0.0
-    return Shortfall(max(error, n_columns * one_slope), noise_share)
+    return Shortfall(max(error, n_slopes * one_slope), noise_share)
 
 
 def _plugin_influence(problem: Problem, fit: EffectFit) -> Array:

@@ -14,6 +14,8 @@ from sktmle._typing import Array
 _PRIOR_ROWS = 3
 # Where the models expect more than this many times the sample's variance, they are not believed.
 _MOST_SHORTFALL = 10
+# A unit that holds nearly all of an arm would have an unbounded jackknife term.
+_MOST_LEVERAGE = 0.75
 # The Edgeworth expansion of a t statistic: (z⁴ + 2 z² - 3) / 18 at the 95% level.
 _SKEWNESS_TERM = 1.08
 # A standard error that is 2% short costs half a point of coverage. So much is let pass, which
@@ -75,7 +77,9 @@ class Weighting:
         squares, thin = residual**2, self.thin
         observed = self.leverage**2 * squares
         expected = self.expected * (self.typical(squares) if noise is None else noise)
-        unclipped = max(expected[thin].sum(), self.unclipped[thin] ** 2 @ squares[thin])
+        weights = self.unclipped[thin]
+        restored = weights**2 * _jackknife_factors(weights / self.unclipped.sum()) @ squares[thin]
+        unclipped = max(expected[thin].sum(), restored)
         return Allowances(
             0.0 if noise is None else _unmet(observed[~thin], expected[~thin].sum()),
             max(unclipped - observed[thin].sum(), (gain**2 - 1) * observed.sum(), 0.0),
@@ -96,6 +100,10 @@ def _unmet(squares: Array, expected: float) -> float:
     return float(shortfall * _PRIOR_ROWS / (_PRIOR_ROWS + n_rows))
 
 
+def _jackknife_factors(leverage: Array) -> Array:
+    return np.asarray((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2)
+
+
 def few_rows_factor(totals: Array, leverage: Array, unmet: Array | float) -> Array:
     """The factor on each variance when few units, or a few unequal ones, carry it.
 
@@ -106,7 +114,7 @@ def few_rows_factor(totals: Array, leverage: Array, unmet: Array | float) -> Arr
     scale = np.where(scale > 0, scale, np.inf)
     parts = totals / scale
     squares = parts * parts
-    jackknife = (1 - leverage) ** -2 @ squares * ((count - 1) / count) ** 2
+    jackknife = _jackknife_factors(leverage) @ squares * ((count - 1) / count) ** 2
     cubes = squares * parts
     # Less what each unit adds alone, which one large term of either sign would take for skewness.
     skewness_squared = np.maximum(cubes.sum(axis=0) ** 2 - np.sum(cubes * cubes, axis=0), 0)

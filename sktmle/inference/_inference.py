@@ -10,8 +10,6 @@ from sktmle.inference._covariance import simultaneous_critical_value
 
 # Intervals that are not Wald's are stored at each of these critical values.
 CRITICAL_VALUES = np.arange(0, 8.001, 0.01)
-# Unless its own test rejects at this level, a variance's influence values are those of a noise fit.
-DETECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,13 +51,14 @@ class Inference:
             statistic = np.where(distance == 0, 0 * self.stderr, np.abs(distance) / self.stderr)
         for k, table in self.intervals.items():
             holds = (table[:, 0] <= 0) & (table[:, 1] >= 0)
-            statistic[k] = CRITICAL_VALUES[holds.argmax() if holds.any() else -1]
+            statistic[k] = CRITICAL_VALUES[holds.argmax()]
+            if not holds.any():  # as conf_int extends the table
+                reach = np.abs(table[-1, int(self.estimate[k] < 0)] - self.estimate[k])
+                statistic[k] = (
+                    CRITICAL_VALUES[-1] * abs(self.estimate[k]) / reach if reach else np.inf
+                )
         tail = upper_tail(statistic, self.freedom)
         return np.array([self.p_values.get(k, 2 * p) for k, p in enumerate(tail)])
-
-    def is_regular(self) -> Array:
-        """For each estimate: do its influence values describe its error?"""
-        return np.array([self.p_values.get(k, 0) < DETECTED for k in range(len(self.estimate))])
 
     def _scaled(self, estimates: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):

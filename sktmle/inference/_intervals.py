@@ -17,9 +17,6 @@ _DIRECTIONS = 64  # around an ellipse: enough to find its reach to 0.1%
 
 
 class Shape(Protocol):
-    @property
-    def is_discrete(self) -> bool: ...
-
     def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
         """The table of estimate k, and its standard error.
 
@@ -87,12 +84,14 @@ class Variance:
     """
 
     variance: float
+    held_out_root: float  # a second estimate, for the upper end, that survives any shrinkage
     shortfall: Shortfall
     root: int  # the position of the root among the estimates
-    is_discrete: bool = False
 
     def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
         margins = np.outer(CRITICAL_VALUES, [-1, 1]) * stderr[self.root]
-        lower, upper = (np.maximum(np.sqrt(max(self.variance, 0)) + margins, 0) ** 2).T
+        root = np.sqrt(max(self.variance, 0))
+        centres = np.array([root, max(root, self.held_out_root)])
+        lower, upper = (np.maximum(centres + margins, 0) ** 2).T
         table = np.column_stack([lower, upper + self.shortfall.at(upper)])
         return np.sqrt(table) if k == self.root else table, stderr[k]

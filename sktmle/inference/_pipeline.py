@@ -10,7 +10,7 @@ The steps, in order, each giving a standard error from the last:
 8. ``repeats``: the median over splits, with the spread between them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from sktmle._typing import Array
 from sktmle.inference._allowances import Allowances, few_rows_factor
 from sktmle.inference._covariance import correlation, covariance, variance
 from sktmle.inference._inference import Inference, upper_tail
-from sktmle.inference._intervals import Shape
+from sktmle.inference._intervals import Shape, Variance
 from sktmle.inference._repeats import pool
 from sktmle.inference._units import Units
 
@@ -35,6 +35,7 @@ class Scores:
     limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     shapes: dict[int, Shape] = field(default_factory=dict)  # of the intervals that are not Wald's
     tests: dict[int, float] = field(default_factory=dict)  # one-sided statistics of their own
+    discrete: Collection[int] = ()  # the estimates that can take only some values
     is_degenerate: bool = False  # the outcome never varies, so there is no error to report
 
 
@@ -116,8 +117,13 @@ class Result:
 def infer(splits: Sequence[tuple[Pipeline, Scores]], draws: Array | None = None) -> Result:
     """All the steps, for one or more splits of the data."""
     inferences, influences = zip(*(p.run(scores, draws) for p, scores in splits), strict=True)
-    discrete = {k for _, s in splits for k, shape in s.shapes.items() if shape.is_discrete}
+    discrete = {k for _, scores in splits for k in scores.discrete}
     inference, middle = pool(inferences, discrete)
+    for k, shape in splits[0][1].shapes.items():
+        if isinstance(shape, Variance) and k != shape.root and k in inference.intervals:
+            # A variance is pooled through its root, so that the two agree.
+            inference.estimate[k] = inference.estimate[shape.root] ** 2
+            inference.intervals[k] = np.maximum(inference.intervals[shape.root], 0) ** 2
     steps = {
         name: np.median([(one.steps or {})[name] for one in inferences], axis=0)
         for name in inferences[0].steps or {}

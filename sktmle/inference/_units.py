@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import entr
 
 from sktmle._typing import Array
 
 # Beyond this many degrees of freedom, t is within about 1% of the normal.
 _MANY_ROWS = 100
-# A unit that holds nearly all of an arm would have an unbounded jackknife term.
-_MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,15 @@ class Units:
         clusters = None if groups is None else np.unique(groups, return_inverse=True)[1]
         weighted = _summed(weight, clusters) > 0
         shares = np.array([_summed(arm, clusters)[weighted] / arm.sum() for arm in arms])
-        # Welch's formula: J - 2 for J like clusters split evenly, and fewer if one arm has few.
-        spreads, counts = (shares**2).sum(axis=1), np.count_nonzero(shares, axis=1)
+        # Welch's formula gives J - 2 for J like clusters split evenly, and fewer if an arm has few.
+        # Unequal units are counted by the perplexity of their shares: with their plain number,
+        # intervals cover too seldom, and with Kish's too often.
+        spreads, counts = (shares**2).sum(axis=1), np.exp(entr(shares).sum(axis=1))
         welch = spreads.sum() ** 2 / np.sum(spreads**2 / np.maximum(counts - 1, 1))
         freedom = float(min(welch, max(weighted.sum() - 1, 1)))
         if weighted.sum() == np.count_nonzero(weight) and freedom > _MANY_ROWS:
             freedom = np.inf
-        return cls(clusters, weighted, np.minimum(shares.max(axis=0), _MOST_LEVERAGE), freedom)
+        return cls(clusters, weighted, shares.max(axis=0), freedom)
 
     def totals(self, influence: Array) -> Array:
         """Units by estimates: each unit's centred part in each estimate's error."""

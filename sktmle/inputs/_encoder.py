@@ -12,7 +12,6 @@ from sktmle.inputs._table import as_table, column_names, get_column
 
 _MAX_LEVELS = 50
 _MAX_CELLS = 500_000_000
-_DATES = ("datetime64", "datetime", "date")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 
 
@@ -50,11 +49,11 @@ class TableEncoder(BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         return np.array([name for column in self.columns_ for name in column.names], dtype=object)
 
-    def describe_cut(self, position: int, threshold: float) -> tuple[str, str]:
-        """Words for an output column being below the threshold, and for its being above."""
-        outputs = [(column, k) for column in self.columns_ for k in range(len(column.names))]
-        column, k = outputs[position]
-        return column.describe_cut(k, threshold)
+    def describe_cut(self, X: Table, position: int, below: Array) -> tuple[str, str]:
+        """Words for the rows ``below`` a cut in an output column, and for the rest."""
+        outputs = [(j, k) for j, c in enumerate(self.columns_) for k in range(len(c.names))]
+        j, k = outputs[position]
+        return self.columns_[j].describe_cut(get_column(X, j), k, below)
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,6 @@ class _Numeric:
     names: list[str]  # a second name means that gaps are flagged
     centre: float
     scale: float
-    is_date: bool = False
 
     def encode(self, column: pd.Series) -> Array:
         values = _numbers(column, self.names[0])
@@ -70,14 +68,17 @@ class _Numeric:
         filled = np.where(gaps, 0.0, (values - self.centre) / self.scale)
         return np.column_stack([filled, gaps][: len(self.names)])
 
-    def describe_cut(self, k: int, threshold: float) -> tuple[str, str]:
-        name, value = self.names[0], self.centre + self.scale * threshold
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        name = self.names[0]
         if k:
             return f"{name} present", f"{name} missing"
-        # Two digits of the column's spread are all that a cut can claim.
-        text = f"{round(value, 2 - int(np.ceil(np.log10(self.scale)))):.12g}"
-        if self.is_date:
-            text = str(np.datetime64(int(value), "s").astype("datetime64[D]"))
+        values = np.nan_to_num(_numbers(column, name), nan=self.centre)
+        low, high = values[below].max(), values[~below].min()
+        if _is_time(column):
+            text = str(column[below].dropna().max()).removesuffix(" 00:00:00")
+        else:  # the shortest number that makes the same cut
+            cuts = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 16))
+            text = f"{next((c for c in cuts if low <= c < high and high - low != 1), low):.15g}"
         return f"{name} <= {text}", f"{name} > {text}"
 
 
@@ -90,7 +91,7 @@ class _Categorical:
         codes = pd.Index(self.levels).get_indexer(_labels(column))
         return np.asarray(codes[:, None] == np.arange(len(self.levels)))
 
-    def describe_cut(self, k: int, threshold: float) -> tuple[str, str]:
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
         name, level = self.names[k][: -len(self.levels[k]) - 1], self.levels[k]
         return f"{name} != {level!r}", f"{name} == {level!r}"
 
@@ -109,8 +110,7 @@ def _fit_column(name: str, column: pd.Series) -> _Numeric | _Categorical:
     names = [name] + [f"{name} is missing"] * (len(known) < len(values))
     if not len(known):
         return _Numeric(names, 0.0, 1.0)
-    is_date = column.dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) in _DATES
-    return _Numeric(names, float(np.median(known)), float(known.std()) or 1.0, is_date)
+    return _Numeric(names, float(np.median(known)), float(known.std()) or 1.0)
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -120,7 +120,8 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def _is_time(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) in (*_DATES, "timedelta64", "timedelta")
+    kinds = ("datetime64", "datetime", "date", "timedelta64", "timedelta")
+    return pd.api.types.infer_dtype(column) in kinds
 
 
 def _numbers(column: pd.Series, name: str) -> Array:

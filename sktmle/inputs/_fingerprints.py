@@ -1,24 +1,30 @@
-"""Ways to tell, without keeping a copy, that later data are not those that were fitted."""
-
-from hashlib import blake2b
+"""Small summaries of the data, from which a later call can tell that it was given other data."""
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._table import get_column, take
+from sktmle.inputs._table import get_column, is_frame, take
 
 _PAIRS, _COLUMNS = 256, 32
 # A change of dtype or a filled gap alters the order of a few pairs, and a shuffle of half.
 _MOST_CHANGED = 0.05
 _UNKNOWN = 2
+_ROUNDING = 1e-4  # of the outcome's spread: as from single precision, or a text file
 
 
-def digest(values: Array) -> bytes:
-    """The same for the same numbers, whether they are held in single or double precision."""
-    fractions, exponents = np.frexp(np.nan_to_num(values) + 0.0)
-    parts = fractions.astype(np.float32), exponents.astype(np.int16), np.isnan(values)
-    return blake2b(b"".join(part.tobytes() for part in parts), digest_size=16).digest()
+def sketch(values: Array) -> Array:
+    """The spread, the mean and three random projections, which any real change moves."""
+    values = np.nan_to_num(values)
+    signs = 2 * np.random.default_rng(0).integers(2, size=(3, len(values)), dtype=np.int8) - 1
+    centred = (values - values.mean()) / np.sqrt(len(values))
+    return np.array([np.linalg.norm(centred), values.mean(), *(row @ centred for row in signs)])
+
+
+def sketches_agree(first: Array, second: Array) -> bool:
+    rounding = _ROUNDING * first[0] + np.finfo(np.float32).eps * abs(first[1])
+    return bool(np.abs(first - second).max() <= rounding)
 
 
 def row_order(X: Table) -> Array:
@@ -26,31 +32,56 @@ def row_order(X: Table) -> Array:
 
     Scaling a column, or holding it in another container, leaves this alone.
     """
-    n_rows, n_columns = X.shape
-    rows = take(X, np.random.default_rng(0).integers(n_rows, size=2 * _PAIRS))
-    columns = np.unique(np.linspace(0, n_columns - 1, _COLUMNS).astype(int))
+    rows, columns = _some_rows(X), np.unique(np.linspace(0, X.shape[1] - 1, _COLUMNS).astype(int))
     first, second = np.hsplit(np.array([_ranks(get_column(rows, int(j))) for j in columns]), 2)
     return np.nan_to_num(np.sign(first - second), nan=_UNKNOWN).astype(np.int8)
 
 
-def check_row_order(X: Table, fitted: Array | None) -> None:
-    """Refuse an X in which most columns order the rows otherwise than the fitted table's did."""
-    if fitted is None or (order := row_order(X)).shape != fitted.shape:
-        return
+def reordering_message(X: Table, fitted: Array | None) -> str:
+    """Words for an X in which half the columns order the rows as no fitted column did."""
+    if fitted is None or (order := row_order(X)[:, None]).shape[0] != len(fitted):
+        return ""
     telling = (order != _UNKNOWN) & (fitted != _UNKNOWN) & ((order != 0) | (fitted != 0))
-    changed = (telling & (order != fitted)).sum(axis=1) > _MOST_CHANGED * telling.sum(axis=1)
-    if changed.sum() > telling.any(axis=1).sum() / 2:
-        raise ValueError(
-            "X must be the table that was fitted, and this one has other rows, or the same rows "
-            "in another order. Rows go by position, so undo any sorting or shuffling."
-        )
+    changed = (telling & (order != fitted)).sum(axis=2) >= _MOST_CHANGED * telling.sum(axis=2)
+    judged = np.diag(telling.any(axis=2))
+    if not judged.any() or changed.all(axis=1)[judged].mean() < 0.5:
+        return ""
+    return (
+        "X is not the table that was fitted: it has the rows in another order, or other rows or "
+        "columns. Rows go by position, so undo any sorting or shuffling."
+    )
+
+
+def count_slopes(X: Table) -> int:
+    """About how many slopes a linear model of X has. A category has one for each further level."""
+    rows = _some_rows(X)
+    if sparse.issparse(X):
+        return int(np.count_nonzero((rows.max(axis=0) - rows.min(axis=0)).toarray()))
+    if not is_frame(X) and X.dtype.kind in "biuf":
+        return int(np.sum(np.fmax.reduce(rows) > np.fmin.reduce(rows)))
+    total = 0
+    for j in range(X.shape[1]):
+        column = _comparable(get_column(rows, j))
+        further = max(column.nunique() - 1, 0)
+        # Text with few repeats is a date or an identifier, which no model gives a slope a level.
+        total += further if column.dtype.kind == "O" and further < _PAIRS / 2 else min(further, 1)
+    return total
+
+
+def _some_rows(X: Table) -> Table:
+    return take(X, np.random.default_rng(0).integers(X.shape[0], size=2 * _PAIRS))
+
+
+def _comparable(column: pd.Series) -> pd.Series:
+    """Numbers and times as they are, however held, and all else as text."""
+    if column.dtype.kind in "biufmM":
+        return column
+    column = column.astype(object)
+    try:
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+    except (TypeError, ValueError, OverflowError):
+        return column.map(str, na_action="ignore")
 
 
 def _ranks(column: pd.Series) -> Array:
-    if column.dtype.kind not in "biuf":
-        column = column.astype(object)
-        try:
-            column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
-        except (TypeError, ValueError, OverflowError):
-            column = column.map(str, na_action="ignore")
-    return np.asarray(column.rank(method="dense").to_numpy(dtype=float, na_value=np.nan))
+    return np.asarray(_comparable(column).rank().to_numpy(dtype=float, na_value=np.nan))

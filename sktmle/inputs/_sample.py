@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._fingerprints import digest
+from sktmle.inputs._fingerprints import sketch
 from sktmle.inputs._table import as_table, get_column, is_frame, take
 from sktmle.inputs._vectors import as_groups, as_numbers, as_vector, as_weights, common_index
 
@@ -51,9 +51,9 @@ class Sample:
     def arm_name(self, arm: int) -> str:
         return ("control", "treated")[arm] if len(self.arms) > 1 else "observed"
 
-    def digests(self) -> dict[int, bytes]:
-        """A digest of each arm's outcomes."""
-        return {arm: digest(self.y[self.treatment == arm]) for arm in self.arms}
+    def sketches(self) -> dict[int, Array]:
+        """A sketch of each arm's outcomes."""
+        return {arm: sketch(self.y[self.treatment == arm]) for arm in self.arms}
 
     def resampled(self, rows: Array) -> "Sample":
         """These rows, with the copies of a row or cluster kept in one group."""

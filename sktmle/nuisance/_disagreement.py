@@ -12,7 +12,7 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.nuisance._cross_fit import Fit
 
-_LEAST_CHANCE = 0.01
+_LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp this one
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from sktmle._typing import Array
 from sktmle.density._base import tabulated_cdf
 from sktmle.density._distributions import Distribution, Tabulated
 from sktmle.density._laws import Polygon
-from sktmle.exceptions import InferenceWarning
-from sktmle.inputs._fingerprints import check_row_order
+from sktmle.exceptions import DataWarning, InferenceWarning
+from sktmle.inputs._fingerprints import reordering_message, sketches_agree
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
 from sktmle.nuisance._disagreement import Disagreement
@@ -33,8 +33,8 @@ class Origin:
     disagreement: Disagreement | None = None  # of a preset outcome model
     # From format 3:
     unstacked_effect: Array | None = None  # the conditional effect, with no stacking weights
-    n_columns: int = 0
-    outcomes: dict[int, bytes] | None = None  # a digest of Y in each arm
+    n_slopes: int = 0  # in a linear model of X
+    outcomes: dict[int, Array] | None = None  # a sketch of Y in each arm
     row_order: Array | None = None  # of X
 
 
@@ -88,9 +88,10 @@ class Nuisances:
             propensity=propensity, control=control, treated=treated, folds=folds
         )
         if np.ndim(propensity) == 0:
-            propensity = np.full(
-                max(np.shape(arm)[:1] for arm in (outcome if is_pair else [outcome])), propensity
-            )
+            shapes = [np.shape(arm)[:1] for arm in (control, treated) if arm is not None]
+            if not (shape := max(shapes, default=())):
+                raise ValueError("With no outcome predictions, give a propensity for each row.")
+            propensity = np.full(shape, propensity)
         n = len(propensity)
         self.propensity = _probabilities(propensity, "propensity", n)
         self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in (control, treated))
@@ -120,13 +121,15 @@ class Nuisances:
         if origin is None or origin.outcomes is None:
             self._warn_if_off_scale(sample)
             return
-        if any(origin.outcomes.get(arm, ours) != ours for arm, ours in sample.digests().items()):
+        sketches = sample.sketches().items()
+        if not all(sketches_agree(origin.outcomes.get(arm, y), y) for arm, y in sketches):
             raise ValueError(
                 "These nuisances were fitted with another Y, and their outcome model predicts that "
                 "one. Pass the same Y, or call fit for a new outcome."
             )
-        if sample.X is not None and sample.X.shape[1] == origin.n_columns:
-            check_row_order(sample.X, origin.row_order)
+        # Other columns are a fair choice for a method's own models, so this cannot be refused.
+        if sample.X is not None and (message := reordering_message(sample.X, origin.row_order)):
+            warnings.warn(message, DataWarning, stacklevel=2)
 
     def _warn_if_off_scale(self, sample: Sample) -> None:
         """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from sktmle._typing import Array, Learner, Table
 from sktmle.density._distributions import Distribution, log_mass
-from sktmle.inputs._fingerprints import row_order
+from sktmle.inputs._fingerprints import count_slopes, row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._kinds import Classification, Density, Kind
@@ -176,8 +176,7 @@ class Plan:
             fitter.seed,
             plan.is_preset,
             effect_error=0.0,
-            n_columns=sample.X.shape[1],
-            outcomes=sample.digests(),
+            outcomes=sample.sketches(),
             row_order=row_order(sample.X),
         )
         if fitter.splits and plan.is_preset:
@@ -188,6 +187,8 @@ class Plan:
             origin = replace(
                 origin, effect_error=error, unstacked_effect=by_arm.unstacked_effect(sample)
             )
+        if len(plan.arms) == 2:
+            origin = replace(origin, n_slopes=count_slopes(sample.X))
         nuisances._origin = origin
         seen = None if missingness is None else missingness.model
         fitted = FittedModels(

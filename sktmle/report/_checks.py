@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, rel_entr, stdtrit
+from scipy.special import stdtrit
 
 from sktmle._typing import Array
 from sktmle.density._distributions import Distribution
@@ -15,12 +15,11 @@ from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._positivity import positivity_concern
+from sktmle.report._sample_ratio import is_known, sample_ratio_message
 
 Check: TypeAlias = tuple[pd.DataFrame, list[str]]
 
-_MISMATCH_LEVEL = 0.001  # the usual level of an experiment's sample-ratio test
 _FALSE_ALARMS = 0.005  # of each check on a sound fit, so that all of them together stay rare
-_FEWEST_ROWS = 50  # below which any three rows are a large part of the sample
 _IMBALANCE = 0.1  # in standard deviations: the customary limit
 _MISCALIBRATION = 0.05  # in probability
 
@@ -86,26 +85,6 @@ def check_balance(sample: Sample, overlap: Overlap) -> Check:
     return table, [worry] if len(worst) else []
 
 
-def sample_ratio_message(sample: Sample, propensity: Array) -> str:
-    """Words for a known probability of treatment that the data contradict, or nothing."""
-    if np.ptp(propensity) > 0 or not 0 < (stated := float(propensity[0])) < 1:
-        return ""
-    weight, treated = sample.weight, sample.weight * sample.treatment
-    if sample.groups is not None:
-        totals = np.bincount(sample.groups, weight), np.bincount(sample.groups, treated)
-        is_whole = (totals[1] == 0) | np.isclose(*totals)  # such a cluster is one draw, not many
-        weight = np.r_[totals[0][is_whole], weight[~is_whole[sample.groups]]]
-    share, n_draws = treated.sum() / weight.sum(), weight.sum() ** 2 / (weight @ weight)
-    deviance = 2 * n_draws * (rel_entr(share, stated) + rel_entr(1 - share, 1 - stated))
-    if chdtrc(1, max(deviance, 0)) > _MISMATCH_LEVEL or share == 1:
-        return ""
-    return (
-        f"Sample-ratio mismatch: the known probability of T = 1 is {stated:.3g}, but its share of "
-        f"the rows is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that probability is wrong, or rows "
-        "were lost unevenly after randomisation, which can bias the effect."
-    )
-
-
 def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
     """Predicted against observed shares of T = 1, in fifths of the propensity."""
     propensity, weight = nuisances.propensity, sample.weight
@@ -120,9 +99,8 @@ def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
     )
     sums = sums[weight > 0].groupby(bins[weight > 0] + 1).sum().rename_axis("fifth")
     table = sums[["rows"]].join(sums[["predicted", "observed"]].div(sums["weight"], axis=0))
-    if np.ptp(propensity) == 0:
-        message = sample_ratio_message(sample, propensity)
-        return table, [message] if message else []
+    if message := sample_ratio_message(sample, nuisances):
+        return table, [message]
     gap = (table["observed"] - table["predicted"]).abs()
     if gap.max() > _MISCALIBRATION:
         shares = (
@@ -135,9 +113,12 @@ def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
     if gap.max() <= _MISCALIBRATION:
         return table, []
     worst = table.loc[gap.idxmax()]
+    advice = (
+        "Check the known propensity." if is_known(nuisances) else "Try another propensity_learner."
+    )
     return table, [
         f"The propensity is miscalibrated: where it predicts {worst['predicted']:.2f}, the "
-        f"observed share is {worst['observed']:.2f}. Try another propensity_learner."
+        f"observed share is {worst['observed']:.2f}. {advice}"
     ]
 
 
@@ -181,39 +162,3 @@ def check_targeting(influence: pd.DataFrame, stderr: Array, converged: bool) -> 
     table["ratio"] = table["mean_influence"] / table["stderr"].where(table["stderr"] > 0)
     # A converged method can leave a large ratio at a point mass or a variance of zero, harmlessly.
     return table, [] if converged else ["The method stopped before it had solved its equations."]
-
-
-def check_influence(sample: Sample, nuisances: Nuisances, influence: pd.DataFrame) -> Check:
-    """The rows with the largest share of any estimate's variance."""
-    squares = influence.fillna(0).to_numpy() ** 2
-    shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
-    table = pd.DataFrame(
-        {
-            "T": sample.treatment,
-            "Y": sample.y,
-            "propensity": nuisances.propensity,
-            "variance_share": shares.max(axis=1),
-        }
-    )
-    message = concentration_message(influence.to_numpy())
-    top = table[table["variance_share"] > 0].nlargest(5, "variance_share").rename_axis("row")
-    return top, [message] if message else []
-
-
-def concentration_message(influence: Array) -> str:
-    """Words for three rows carrying most of any column's variance, or nothing if they do not."""
-    if len(influence) < _FEWEST_ROWS:
-        return ""
-    squares = np.nan_to_num(influence.reshape(len(influence), -1)) ** 2
-    tops = np.argpartition(-squares, 3, axis=0)[:3]
-    shares = np.take_along_axis(squares, tops, 0).sum(axis=0) / np.maximum(
-        squares.sum(axis=0), 1e-300
-    )
-    top, share = tops[:, shares.argmax()], shares.max()
-    if share <= 0.5:
-        return ""
-    return (
-        f"Three rows (positions {sorted(top.tolist())}) carry {share:.0%} of the variance, through "
-        "extreme outcomes or weights, so the interval is unreliable. Check those rows. Under heavy "
-        "tails, a quantile is a steadier target than a mean."
-    )

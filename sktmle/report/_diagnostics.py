@@ -11,6 +11,7 @@ from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report import _checks
+from sktmle.report._influence import check_influence
 
 _ROWS_SHOWN = 10
 
@@ -113,8 +114,8 @@ def diagnose(
         "propensity_calibration": _checks.check_propensity(sample, nuisances),
         "outcome_calibration": _checks.check_outcome(sample, nuisances),
         "targeting": _checks.check_targeting(influence, inference.stderr, converged),
-        "influential_rows": _checks.check_influence(
-            sample, nuisances, influence.loc[:, inference.is_regular()]
+        "influential_rows": check_influence(
+            sample, nuisances, influence.to_numpy(), inference.p_values
         ),
     }
     return Diagnostics(

@@ -29,6 +29,11 @@ class Support:
     def tied(self) -> Array:
         return self.counts >= TIED
 
+    @property
+    def is_lattice(self) -> bool:
+        """Most values recur, as counts do, so there is probably nothing between neighbours."""
+        return bool(np.mean(self.counts > 1) > 0.5)
+
     def quantile(self, level: float) -> float:
         # The allowance keeps rounding in the cumulative sum from moving past an exact hit.
         position = int(np.searchsorted(self.ranks, level - 1e-12))

@@ -24,6 +24,7 @@ class Curve:
     cdf: Array
     ties: Array
     n_rows: int
+    is_lattice: bool
 
     @classmethod
     def of(cls, problem: QuantileProblem, augmented: bool) -> "Curve":
@@ -41,7 +42,7 @@ class Curve:
             cdf = np.clip(isotonic_regression(cdf).x, 0, 1)
             cdf[-1] = 1.0
         ties = np.diff(support.ranks, prepend=0) * support.tied
-        return cls(support.points, cdf, ties, int(support.counts.sum()))
+        return cls(support.points, cdf, ties, int(support.counts.sum()), support.is_lattice)
 
     def inverse(self, level: Array | float) -> Array:
         position = np.searchsorted(self.cdf, np.asarray(level) - 1e-12)

@@ -158,7 +158,8 @@ class QuantileProblem:
         """Between two tied values with nothing observed in between, a quantile is one of them."""
         points, tied = self.support.points, self.support.tied
         upper = int(np.searchsorted(points, value))
-        if 0 < upper < len(points) and points[upper] != value and tied[upper - 1] and tied[upper]:
+        is_between = 0 < upper < len(points) and points[upper] != value
+        if is_between and (tied[upper - 1 : upper + 1].all() or self.support.is_lattice):
             return float(points[upper - (self._equation(cdf, level)(points[upper - 1]) >= 0)])
         return value
 

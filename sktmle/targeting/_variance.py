@@ -16,6 +16,8 @@ from sktmle.targeting._arm import Arm, contrast_covariates
 from sktmle.targeting._fluctuation import fluctuation_covariate
 from sktmle.targeting._logistic import fit_logistic
 
+NO_SPREAD = 1e-9  # on the unit scale, a standard deviation this small is rounding error
+
 
 @dataclass(frozen=True)
 class EffectFit:
@@ -148,22 +150,24 @@ def delta_method_influence(fit: EffectFit, designs: Sequence[Array], logistic: b
     return np.asarray(through_fit + fit.influence - fit.multipliers * fit.residual)
 
 
-def without_attenuation(variance: Array | float, error: float) -> Array:
+def without_attenuation(variance: float, error: float) -> float:
     """The VTE that would be estimated as ``variance`` if b had noise of mean square ``error``.
 
     Targeting rescales b to its best linear calibration, which turns V into V² / (V + error).
     """
-    return np.asarray(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
+    return float(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
 
 
 def heterogeneity_terms(fit: EffectFit, score: Array, folds: Array) -> Array:
-    """Terms whose mean is the covariance of a held-out score with the true conditional effect.
+    """Terms whose mean is the covariance of a standardised, held-out score with the true b.
 
     Each is the score times the row's doubly robust effect. Both are centred within folds, since a
-    fold's model and its rows err in opposite directions.
+    fold's model and its rows err in opposite directions. A constant score gives zeros.
     """
     weight = fit.arms[0].weight
     totals = np.maximum(np.bincount(folds, weight), 1e-300)
     score = score - (np.bincount(folds, weight * score) / totals)[folds]
+    spread = np.sqrt(fit.arms[0].share @ score**2)
     robust = fit.residual + weight * fit.effect
-    return np.asarray(score * (robust - weight * (np.bincount(folds, robust) / totals)[folds]))
+    robust = robust - weight * (np.bincount(folds, robust) / totals)[folds]
+    return np.asarray(score / (spread if spread > NO_SPREAD else np.inf) * robust)
