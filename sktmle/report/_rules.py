@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
-from sklearn.tree import DecisionTreeClassifier
 
 from sktmle._typing import Array, Table
 from sktmle.inputs._encoder import TableEncoder
@@ -24,6 +23,8 @@ class _Condition(NamedTuple):
 
 def describe_rows(X: Table, flagged: Array, weight: Array) -> str:
     """Words such as "age > 65, or with region == 'west'", or nothing if no rule fits."""
+    from sklearn.tree import DecisionTreeClassifier  # slow to import, and seldom needed
+
     rng, size = np.random.default_rng(0), min(_ROWS_SEARCHED, _CELLS_SEARCHED // X.shape[1] + 50)
     sides = [np.flatnonzero((flagged == side) & (weight > 0)) for side in (False, True)]
     if min(map(len, sides)) < _FEWEST_ROWS:
