@@ -161,7 +161,6 @@ def raw_frame():
             "wait": pd.to_timedelta(rng.integers(99, size=300), "h"),
             "constant": 1,
             "empty": np.nan,
-            "id": [f"row{i}" for i in range(300)],
         }
     )
 

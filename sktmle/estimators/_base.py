@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -25,6 +26,7 @@ from sktmle.exceptions import (
     _each_warning_once,
 )
 from sktmle.inference._pipeline import Result, infer
+from sktmle.inputs._audit import leaks, repeated_rows
 from sktmle.inputs._fingerprints import row_order
 from sktmle.inputs._sample import Sample, make_sample
 from sktmle.inputs._table import as_fitted_table, remember_columns
@@ -112,6 +114,7 @@ class TargetedEstimator(BaseEstimator, ABC):
                     MissingOutcomeWarning,
                     stacklevel=2,
                 )
+            self._audit(sample, groups)
             fitters = self._fitters(sample)
             fits = plan.fit(fitters)
             problems = [
@@ -197,6 +200,15 @@ class TargetedEstimator(BaseEstimator, ABC):
         self._check_method(method, sample, plan)
         return method, plan
 
+    def _audit(self, sample: Sample, groups: Any) -> None:
+        learners = [v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")]
+        # A Pipeline may leave out any column, so what X holds is then the user's own affair.
+        selects = any(isinstance(learner, Pipeline) for learner in learners)
+        for message in filter(
+            None, [*([] if selects else leaks(sample, groups)), repeated_rows(sample)]
+        ):
+            warnings.warn(message, DataWarning, stacklevel=2)
+
     def _seeds(self, count: int) -> list[int]:
         return spawn_seeds(draw_seed(self.random_state), count)
 
@@ -278,6 +290,7 @@ class TargetedEstimator(BaseEstimator, ABC):
             self.outcome_learners_ = models.outcomes
             self.missingness_learner_ = models.missingness
             self.stacking_weights_ = models.stacking_weights()
+            self.encoding_ = models.encoding()
 
     def _forget(self) -> None:
         """A refit, even one that fails, leaves nothing of the last."""

@@ -91,6 +91,8 @@ COMMON = """
         The learners, as fitted on each fold. The last is a pair: control, treated.
     stacking_weights_ : DataFrame
         Each library member's cross-validated risk and weight.
+    encoding_ : DataFrame or None
+        How the presets read each column of X. None if no learner is a preset.
     nuisances_ : tuple of Nuisances
         One for each repeat, for ``fit_from_nuisances``.
     bootstrap_estimates_ : ndarray of shape (n_draws, n_estimates)

@@ -52,6 +52,11 @@ def column_names(X: Table) -> list[Any] | None:
     return list(nw.from_native(X).columns) if is_frame(X) else None
 
 
+def column_labels(X: Table) -> list[str]:
+    """A name for each column, for messages and tables."""
+    return [str(name) for name in column_names(X) or (f"x{j}" for j in range(X.shape[1]))]
+
+
 def with_names(X: Table, names: list[str]) -> Table:
     if isinstance(X, pd.DataFrame):
         return X.set_axis(names, axis=1)
@@ -88,6 +93,8 @@ def as_series(values: Any) -> pd.Series:
         return values
     if nw.dependencies.is_into_series(values):
         series = nw.from_native(values, series_only=True)
+        if series.dtype in (nw.Categorical, nw.Enum):
+            return pd.Series(series.to_list(), dtype="category")
         plain = series.dtype.is_numeric() or series.dtype.is_temporal()
         values = series.to_numpy() if plain else series.to_list()
     return pd.Series(values)

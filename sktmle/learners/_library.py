@@ -11,7 +11,8 @@ import pandas as pd
 from joblib import hash as joblib_hash
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.exceptions import LearnerError, LearnerWarning
+from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning
+from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._fitting import check_takes_weights, fit_learner, prepared, subset
 from sktmle.learners._kinds import Kind
@@ -178,8 +179,15 @@ def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]])
     if template is None or job.preprocessor is not None:
         return job
     preprocessor = prepared(template, job.seed)
-    if (key := (id(job.X), joblib_hash(preprocessor))) not in cache:
-        cache[key] = preprocessor, preprocessor.fit_transform(job.X)
+    counted = None if job.weight is None or job.weight.all() else np.flatnonzero(job.weight)
+    if (key := (id(job.X), joblib_hash((preprocessor, counted)))) not in cache:
+        if counted is None:
+            cache[key] = preprocessor, preprocessor.fit_transform(job.X)
+        else:
+            cache[key] = preprocessor, preprocessor.fit(take(job.X, counted)).transform(job.X)
+        if isinstance(preprocessor, TableEncoder):
+            for concern in filter(None, preprocessor.summary()["concern"]):
+                warnings.warn(concern, DataWarning, stacklevel=2)
     return replace(job, preprocessor=cache[key][0], X=cache[key][1])
 
 

@@ -27,7 +27,9 @@ def calibrated(propensity: Array, outcomes: Sequence[Any], sample: Sample) -> Ar
         if outcome is not None
     )
     # Clipping keeps a heavy tail from sending a few propensities to 0 or 1.
-    prognosis = np.clip(prognosis, *np.quantile(prognosis, [0.01, 0.99]))
+    prognosis = np.clip(
+        prognosis, *np.quantile(np.asarray(prognosis)[sample.weight > 0], [0.01, 0.99])
+    )
     odds = logit(np.clip(propensity, 1e-6, 1 - 1e-6))
     columns = [odds - odds.mean(), prognosis - prognosis.mean()]
     design = np.column_stack([np.ones(len(odds)), *(c for c in columns if np.ptp(c) > 0)])

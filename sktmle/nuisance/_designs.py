@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 from sktmle._typing import Array, Learner, Table
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import as_dense, column_names, take
+from sktmle.inputs._table import as_dense, column_labels, take
 from sktmle.learners._added_columns import keeping_last_columns
 from sktmle.learners._fitting import last_step, prepared, transformed
 from sktmle.learners._library import with_treatment
@@ -23,7 +23,7 @@ def propensity_design(learner: Learner, sample: Sample, seed: int) -> tuple[Arra
         X = transformed(head, X)
         with suppress(AttributeError):  # not every transformer names its output
             names = list(head[:-1].get_feature_names_out())
-    names = names or column_names(X) or [f"x{j}" for j in range(X.shape[1])]
+    names = names or column_labels(X)
     try:
         design = None if hasattr(last_step(learner), "_library") else as_dense(X)
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ from scipy.special import logit
 
 from sktmle._typing import Array, Learner, Table
 from sktmle.density._distributions import Distribution, log_mass
+from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._fingerprints import count_slopes, row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
@@ -92,6 +93,12 @@ class FittedModels:
         mean = np.average(terms[scored], weights=weight[scored])
         is_density = any(m is not None and isinstance(m._kind, Density) for m in self.outcomes)
         return float(total + (mean if is_density or self.binary else -np.log(mean + 1e-300) / 2))
+
+    def encoding(self) -> pd.DataFrame | None:
+        """How the presets read each column, if any model is one."""
+        models = self.propensity, *self.outcomes, self.missingness
+        encoders = [model._preprocessor for model in models if model is not None]
+        return next((e.summary() for e in encoders if isinstance(e, TableEncoder)), None)
 
     def stacking_weights(self) -> pd.DataFrame:
         control, treated = self.outcomes
@@ -234,7 +241,8 @@ def _with_propensity(X: Table, propensity: Array) -> Table:
 
 def _effect_error(models: tuple[FittedModel, ...], sample: Sample) -> float:
     """The sampling variance of a fold's conditional effect: a jackknife over the folds."""
-    rows = np.unique(np.linspace(0, len(sample) - 1, 500).astype(int))
+    rows = np.flatnonzero(sample.weight)
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, 500).astype(int))]
     X = take(sample.X, rows)
     control, treated = (
         np.array([_outcome(fold) for fold in model._by_fold(X, arm)])

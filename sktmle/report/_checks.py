@@ -10,8 +10,11 @@ from sktmle._typing import Array
 from sktmle.density._distributions import Distribution
 from sktmle.inference._covariance import variance
 from sktmle.inference._units import Units
+from sktmle.inputs._columns import MAX_LEVELS, Categorical
 from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._reading import read_labels
 from sktmle.inputs._sample import Sample
+from sktmle.inputs._table import column_labels, get_column, take
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._positivity import positivity_concern
@@ -55,8 +58,7 @@ def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Che
 
 def check_balance(sample: Sample, overlap: Overlap) -> Check:
     """Standardised mean differences between the arms, or between the rows seen and all rows."""
-    encoder = TableEncoder().fit(sample.X)
-    X, arms = encoder.transform(sample.X), overlap.arms
+    (X, names), arms = _covariates(sample), overlap.arms
     before = [arm.weight * arm.seen for arm in arms]
     after = [arm.leverage for arm in arms]
     if len(arms) == 1:
@@ -70,7 +72,7 @@ def check_balance(sample: Sample, overlap: Overlap) -> Check:
     columns = {"before": before, "after": after}
     table = pd.DataFrame(
         {name: np.diff(means(weights, X), axis=0)[0] / spread for name, weights in columns.items()},
-        index=pd.Index(encoder.get_feature_names_out(), name="covariate"),
+        index=pd.Index(names, name="covariate"),
     )
     gaps = table["after"].abs()
     suspects = np.flatnonzero(gaps > _IMBALANCE)
@@ -83,6 +85,29 @@ def check_balance(sample: Sample, overlap: Overlap) -> Check:
     listing = ", ".join(f"{name} ({gap:.2f})" for name, gap in worst.items())
     worry = f"Weighting leaves covariates out of balance, in standard deviations: {listing}."
     return table, [worry] if len(worst) else []
+
+
+def _covariates(sample: Sample) -> tuple[Array, list[str]]:
+    """The encoded columns, and one more for each category whose levels they do not all hold.
+
+    That one is the excess of T = 1 among the other rows of a row's level. It owes nothing to the
+    row's own T, so it differs between the arms only if the levels do.
+    """
+    counted = np.flatnonzero(sample.weight)
+    encoder = TableEncoder().fit(take(sample.X, counted))
+    blocks, names = [encoder.transform(sample.X)], list(encoder.get_feature_names_out())
+    blocks[0][sample.weight == 0] = 0
+    excess = sample.weight * (
+        sample.treatment - np.average(sample.treatment, weights=sample.weight)
+    )
+    for j, (name, column) in enumerate(zip(column_labels(sample.X), encoder.columns_, strict=True)):
+        if isinstance(column, Categorical) and len(column.levels) == MAX_LEVELS:
+            codes = read_labels(get_column(sample.X, j))[0]
+            others = np.bincount(codes, sample.weight)[codes] - sample.weight
+            rate = (np.bincount(codes, excess)[codes] - excess) / (others + 1)
+            blocks.append(rate[:, None].astype(np.float32))
+            names.append(f"{name} (all levels)")
+    return np.hstack(blocks), names
 
 
 def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:

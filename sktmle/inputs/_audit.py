@@ -1,0 +1,115 @@
+"""Signs that X or the rows are not what the user thinks: leaked columns, and repeated rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from sktmle._typing import Array
+from sktmle.inputs._columns import Categorical
+from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._reading import read_labels
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._table import column_labels, get_column, take
+from sktmle.inputs._vectors import as_vector
+
+_JUDGED_ROWS, _JUDGED_COLUMNS = 2000, 2000
+# Rank correlations that make a near-copy. For T, that is one row in twenty changed.
+_COPY_OF_T, _COPY_OF_Y = 0.9, 0.99
+_FEWEST_ROWS = 10  # off the commonest value, below which a match can be chance
+_HASHED_COLUMNS = 32
+_REPEATED_SHARE = 0.1  # of the rows; so many pairs make an error 5% too small
+
+
+def leaks(sample: Sample, groups: Any) -> list[str]:
+    """Words for each column that copies T, Y or the user's ``groups``."""
+    if sample.X.shape[1] > _JUDGED_COLUMNS:
+        return []
+    rows = np.flatnonzero(sample.weight)
+    if len(rows) > _JUDGED_ROWS:
+        rows = np.random.default_rng(0).choice(rows, _JUDGED_ROWS, replace=False)
+    try:
+        encoder = TableEncoder().fit(table := take(sample.X, rows))
+        encoded = encoder.transform(table)
+    except (TypeError, ValueError):  # a table that only the user's own learners can read
+        return []
+    names, seen = column_labels(sample.X), sample.observed[rows]
+    sources = np.array([j for j, _ in encoder.sources()])
+    messages = [
+        f"Column {names[j]!r} of X is a copy or a near-copy of T, so the arms do not overlap and "
+        "no effect can be told from it. Drop it."
+        for j in np.unique(sources[_copies(encoded, sample.treatment[rows], _COPY_OF_T)])
+    ] + [
+        f"Column {names[j]!r} of X is a copy or a near-copy of Y. Unless it was measured before "
+        "the treatment, it hides the effect: drop it."
+        for j in np.unique(sources[_copies(encoded[seen], sample.y[rows][seen], _COPY_OF_Y)])
+    ]
+    if sample.groups is not None:
+        labels = as_vector(groups, "groups", len(sample)).to_numpy()[rows]
+        messages += [
+            f"Column {name!r} of X copies groups. Folds keep clusters whole, so the learners never "
+            "see a held-out row's level, and cannot adjust for it. Add columns that describe the "
+            "clusters; or, if T varies within them, leave out groups to adjust for the column."
+            for j, name in enumerate(names)
+            if _is_cluster_label(get_column(table, j), encoder.columns_[j], labels)
+        ]
+    return messages
+
+
+def _copies(columns: Array, target: Array, least: float) -> Array:
+    if (
+        not len(target)
+        or len(target) - np.unique(target, return_counts=True)[1].max() < _FEWEST_ROWS
+    ):
+        return np.zeros(columns.shape[1], dtype=bool)
+    ranks = rankdata(np.column_stack([target, columns]), axis=0)
+    ranks = ranks - ranks.mean(axis=0)
+    norms = np.linalg.norm(ranks, axis=0)
+    return np.asarray(np.abs(ranks[:, 0] @ ranks[:, 1:]) > least * norms[0] * norms[1:])
+
+
+def _is_cluster_label(column: pd.Series, encoding: Any, groups: Array) -> bool:
+    """A cluster's own amount, such as its size, is a fair covariate. Its label is not."""
+    if column.dtype.kind in "iuf":
+        return bool(np.array_equal(column.to_numpy(dtype=float, na_value=np.nan), groups))
+    if not isinstance(encoding, Categorical) and not hasattr(encoding, "parts"):
+        return False
+    by_level = pd.Series(pd.factorize(groups)[0]).groupby(read_labels(column)[0])
+    return bool(
+        ((by_level.transform("nunique") == 1) & (by_level.transform("size") > 1)).mean() > 0.5
+    )
+
+
+def repeated_rows(sample: Sample) -> str:
+    """Words for rows that recur more regularly than independent draws can, or nothing.
+
+    Let f(k) count the distinct rows that occur k times. However discrete the data, independent
+    rows make k! f(k) log-convex, and copies make a spike in it.
+    """
+    rows = np.flatnonzero(sample.weight)
+    if sample.groups is not None or len(pd.unique(sample.y[rows])) > (
+        1 - _REPEATED_SHARE / 2
+    ) * len(rows):
+        return ""
+    positions = np.unique(np.linspace(0, sample.X.shape[1] - 1, _HASHED_COLUMNS).astype(int))
+    columns = [pd.Series(sample.y), pd.Series(sample.treatment)]
+    key = np.zeros(len(sample), dtype=np.uint64)
+    for column in [*columns, *(get_column(sample.X, int(j)) for j in positions)]:
+        values = (
+            column.to_numpy()
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+            else read_labels(column)[0]
+        )
+        key = pd.util.hash_array(key + pd.util.hash_array(values))
+    f = np.r_[np.bincount(np.unique(key[rows], return_counts=True)[1]), 0].astype(float)
+    k = np.arange(2, len(f) - 1)
+    # The additions and the factor of 4 leave room for chance in small counts.
+    is_spike = f[k] ** 2 > 4 * (k + 1) / k * (f[k - 1] + 3) * (f[k + 1] + 3)
+    if (share := np.sum(is_spike * k * f[k]) / len(rows)) < _REPEATED_SHARE:
+        return ""
+    return (
+        f"{share:.0%} of the rows seem to be copies of one another, as after a faulty join. The "
+        "intervals take rows to be independent, and are too narrow. Drop the copies, or pass "
+        "groups to say which rows belong together."
+    )

@@ -1,0 +1,242 @@
+"""How each kind of column becomes finite numbers.
+
+The fields with defaults are absent from formats 1 and 2, and the defaults encode as those did.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
+from sktmle.inputs._spellings import Spelling
+
+MAX_LEVELS = 50
+_JUDGED_ROWS = 5000
+# Extreme values flatten a column once they make its standard deviation this many times larger.
+_FLATTENED = 4
+_MOST_POOLED = 0.05  # of the rows, in levels that have no column of their own
+_IDENTIFIER = 0.8  # of the rows, in levels seen once
+
+
+@dataclass(frozen=True)
+class Fence:
+    """Limits that hold the bulk of a column, and the centre and scale within them."""
+
+    limits: tuple[float, float]
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """The standardised values; then, if needed, a flag for gaps and the values within a fence."""
+
+    names: list[str]
+    centre: float
+    scale: float
+    kind: str = ""
+    spelling: Spelling | None = None
+    fence: Fence | None = None
+
+    @classmethod
+    def fit(cls, name: str, amounts: Amounts) -> "Numeric":
+        known = _finite(amounts.values, name)[~np.isnan(amounts.values)]
+        names = [name] + [f"{name} is missing"] * (len(known) < len(amounts.values))
+        if not len(known):
+            return cls(names, 0.0, 1.0)
+        centre, scale = _centre_and_scale(known)
+        fence = _fence(known, scale)
+        names += [f"{name} without its extremes"] * bool(fence)
+        return cls(names, centre, scale, amounts.kind, amounts.spelling, fence)
+
+    @property
+    def description(self) -> str:
+        text = f"{self.kind}s" + " in text" * bool(self.spelling) if self.kind else "empty"
+        return text + ", with extreme values" * bool(self.fence)
+
+    def encode(self, column: pd.Series) -> Array:
+        values = self._values(column)
+        gaps = np.isnan(values)
+        outputs = [np.where(gaps, 0.0, (values - self.centre) / self.scale), gaps]
+        outputs = outputs[: len(self.names) - bool(self.fence)]
+        if fence := self.fence:
+            inside = (np.clip(values, *fence.limits) - fence.centre) / fence.scale
+            outputs.append(np.where(gaps, 0.0, inside))
+        return np.column_stack(outputs)
+
+    def _values(self, column: pd.Series) -> Array:
+        name, amounts = self.names[0], read_amounts(column, self.spelling)
+        is_empty = bool(amounts and np.isnan(amounts.values).all())
+        if amounts is None or (self.kind not in ("", amounts.kind) and not is_empty):
+            if len(column) and column.map(str).str.contains(r"\d").any():
+                raise ValueError(
+                    f"Column {name!r} of X held {self.kind or 'number'}s when it was fitted, and "
+                    f"now holds values such as {column.dropna().iloc[0]!r}."
+                )
+            return np.full(len(column), np.nan)  # nothing but words for gaps
+        return _finite(amounts.values, name)
+
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        name = self.names[0]
+        if self.names[k] == f"{name} is missing":
+            return f"{name} present", f"{name} missing"
+        values = np.nan_to_num(self._values(column), nan=self.centre)
+        low, high = values[below].max(), values[~below].min()
+        if self.kind == "date":
+            text = str(np.datetime64(int(low), "s")).removesuffix("T00:00:00")
+        elif self.kind == "duration":
+            text = str(pd.Timedelta(seconds=low)).removesuffix(" 00:00:00")
+        else:  # the shortest number that makes the same cut
+            cuts = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 16))
+            text = f"{next((c for c in cuts if low <= c < high and high - low != 1), low):.15g}"
+        return f"{name} <= {text}", f"{name} > {text}"
+
+
+def _finite(values: Array, name: str) -> Array:
+    if np.isinf(values).any():
+        raise ValueError(f"Column {name!r} of X holds infinity. Correct it, or mark it as NaN.")
+    return values
+
+
+def _centre_and_scale(values: Array) -> tuple[float, float]:
+    # Dividing by a power of two is exact, and keeps the largest float's square finite.
+    unit = 2.0 ** (np.frexp(max(values.max(), -values.min()))[1] - 1)
+    return float(np.median(values)), float((values / unit).std() * unit) or 1.0
+
+
+def _fence(values: Array, scale: float) -> Fence | None:
+    """A fence, if a sentinel such as -999 or a few outliers would flatten the other values.
+
+    It goes by the distinct values, of which a sentinel is one however many rows hold it.
+    """
+    sample = values[:: 1 + len(values) // _JUDGED_ROWS]
+    distinct = np.unique(sample)
+    if len(distinct) < 3:
+        return None
+    trimmed = int(np.ceil(len(distinct) / 10))
+    low, high = distinct[trimmed], distinct[-1 - trimmed]
+    reach = max(high - low, np.diff(distinct).min())
+    limits = float(low - reach), float(high + reach)
+    if scale <= _FLATTENED * np.clip(sample, *limits).std():
+        return None
+    return Fence(limits, *_centre_and_scale(np.clip(values, *limits)))
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One indicator for each level. The other levels share the all-zero row."""
+
+    names: list[str]
+    levels: list[str]
+    is_tidied: bool = False
+    description: str = "categories"
+
+    def encode(self, column: pd.Series) -> Array:
+        if self.is_tidied:
+            codes, labels = read_labels(column)
+            positions = pd.Index(self.levels).get_indexer(labels)[codes]
+        else:
+            labels = column.astype(object).map(str).where(column.notna().to_numpy(), MISSING)
+            positions = pd.Index(self.levels).get_indexer(labels)
+        return np.asarray(positions[:, None] == np.arange(len(self.levels)))
+
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        name, level = str(column.name), column[~below].iloc[0]
+        if self.levels[k] == MISSING:
+            return f"{name} present", f"{name} missing"
+        level = level.item() if isinstance(level, np.generic) else level
+        return f"{name} != {level!r}", f"{name} == {level!r}"
+
+
+@dataclass(frozen=True)
+class Several:
+    """A column that is read in several ways, or whose cells are vectors with a part an entry."""
+
+    parts: list["Numeric | Categorical"]
+    description: str
+    is_vector: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return [name for part in self.parts for name in part.names]
+
+    def encode(self, column: pd.Series) -> Array:
+        pairs = zip(self.parts, self._columns(column), strict=True)
+        return np.hstack([part.encode(values) for part, values in pairs])
+
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        j, k = [(j, k) for j, part in enumerate(self.parts) for k in range(len(part.names))][k]
+        return self.parts[j].describe_cut(self._columns(column)[j], k, below)
+
+    def _columns(self, column: pd.Series) -> list[pd.Series]:
+        if not self.is_vector:
+            return [column] * len(self.parts)
+        vectors = read_vectors(column)
+        if column.isna().all():
+            vectors = np.full((len(column), len(self.parts)), np.nan)
+        if vectors is None or vectors.shape[1] != len(self.parts):
+            raise ValueError(
+                f"Column {column.name!r} of X held {self.description} when it was fitted, and now "
+                "holds something else."
+            )
+        return [pd.Series(entries) for entries in vectors.T]
+
+
+Column: TypeAlias = Numeric | Categorical | Several
+
+
+def fit_column(name: str, column: pd.Series) -> tuple[Column, str]:
+    """The column's encoding, and what a user must be told about it."""
+    if (vectors := read_vectors(column)) is not None:
+        entries = [Amounts(values, "number") for values in vectors.T]
+        parts = [Numeric.fit(f"{name}[{j}]", amounts) for j, amounts in enumerate(entries)]
+        return Several([*parts], f"vectors of {len(parts)} numbers", is_vector=True), ""
+    amounts = None if _is_declared_labels(column) else read_amounts(column)
+    if amounts is None:
+        return _fit_labels(name, column)
+    numeric = Numeric.fit(name, amounts)
+    if not amounts.could_be_codes:
+        return numeric, amounts.doubt
+    advice = "Convert it to numbers, or to the category dtype, to say which it is."
+    if len(np.unique(amounts.values)) > MAX_LEVELS:
+        return numeric, f"holds whole numbers as text, and was read as amounts, not codes. {advice}"
+    both = Several([numeric, _fit_labels(name, column)[0]], "both numbers and categories")
+    return both, f"holds whole numbers as text, and was read both as amounts and as codes. {advice}"
+
+
+def _is_declared_labels(column: pd.Series) -> bool:
+    """The category dtype is taken at its word, unless it holds many dates or fractions."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    labels = read_labels(column)[1]
+    return len(labels) <= MAX_LEVELS or bool(
+        labels[labels != MISSING].str.fullmatch(r"-?\d+").all()
+    )
+
+
+def _fit_labels(name: str, column: pd.Series) -> tuple[Categorical, str]:
+    codes, labels = read_labels(column)
+    counts = pd.Series(np.bincount(codes), labels).sort_values(ascending=False, kind="stable")
+    n_kept = 1 if len(counts) == 2 else min(max((counts > 1).sum(), 1), MAX_LEVELS)
+    levels = list(counts.index[:n_kept])
+    description, concern = f"{len(counts):,} categories" if len(counts) > 1 else "constant", ""
+    pooled = counts.iloc[n_kept:].sum() / len(column)
+    if (
+        len(counts) > MAX_LEVELS / 2
+        and (counts == 1).sum() > _IDENTIFIER * counts.drop(MISSING, errors="ignore").sum()
+    ):
+        description = "an identifier or free text"
+        concern = (
+            f"looks like {description}: nearly all its values, such as {labels.iloc[0][:40]!r}, "
+            "occur once, so it cannot be adjusted for. Drop it, or turn it into numbers."
+        )
+    elif len(counts) > MAX_LEVELS and pooled > _MOST_POOLED:
+        concern = (
+            f"has {len(counts):,} levels, and only the {n_kept} commonest are adjusted for. The "
+            f"others, with {pooled:.0%} of the rows, are pooled, so any confounding among them "
+            "remains. Encode the column yourself, or use learners that take categories."
+        )
+    return Categorical([f"{name}={level}" for level in levels], levels, True, description), concern

@@ -1,0 +1,158 @@
+"""What a column holds, whatever its container or dtype: amounts, vectors of them, or labels."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.inputs._spellings import Spelling, candidates, seconds_of, tidy
+
+MISSING = "<missing>"
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
+_TIMES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta"}
+_NULLS = ("nan", "nat", "<na>", "none", "null", "n/a", "na", MISSING)  # as gaps are printed
+_JUDGED_VALUES = 500
+_LEAST_READ = 0.8  # of the values with a digit in them, for text to count as amounts
+_MOST_WORDS = 10  # for gaps, such as "?" and "refused"
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """A column as floats. Dates and durations are in seconds."""
+
+    values: Array
+    kind: str
+    spelling: Spelling | None = None  # if it was text
+    doubt: str = ""  # what was ambiguous or lost
+    could_be_codes: bool = False
+
+
+def read_amounts(column: pd.Series, spelling: Spelling | None = None) -> Amounts | None:
+    """The column's amounts, or None if it holds labels. ``spelling`` is tried first."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    held = pd.api.types.infer_dtype(column if column.dtype.kind in "biuf" else column.dropna())
+    if held in _NUMBERS:
+        return Amounts(np.asarray(column.to_numpy(dtype=float, na_value=np.nan)), "number")
+    if held in _TIMES:
+        return _times(column, held)
+    codes, text = read_labels(column)
+    amounts = _from_text(text, np.bincount(codes, minlength=len(text)), spelling)
+    return amounts and replace(amounts, values=amounts.values[codes])
+
+
+def read_vectors(column: pd.Series) -> Array | None:
+    """Rows by entries, if the cells are numeric vectors of one length."""
+    cells = column.dropna() if column.dtype.kind == "O" else ()
+    if len(cells) and isinstance(column.dropna().iloc[0], list | tuple | np.ndarray):
+        with suppress(TypeError, ValueError):
+            known = np.array(list(cells), dtype=float)
+            if known.ndim == 2 and known.size:
+                vectors = np.full((len(column), known.shape[1]), np.nan)
+                vectors[column.notna().to_numpy()] = known
+                return vectors
+    return None
+
+
+def read_labels(column: pd.Series) -> tuple[Array, pd.Series]:
+    """Each row's position among the distinct tidied labels, and those labels by first appearance.
+
+    So "North " is "north", and 1, 1.0 and "1" are one label.
+    """
+    try:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # cells that cannot be hashed
+        codes, distinct = pd.factorize(column.map(str, na_action="ignore"), use_na_sentinel=False)
+    text = tidy(pd.Series([_as_text(value) for value in distinct], dtype=object))
+    text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).replace("", MISSING)
+    merged, labels = pd.factorize(text)
+    return merged[codes], pd.Series(labels, dtype=object)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if np.ndim(value) == 0 and pd.isna(value):
+        return MISSING
+    return repr(float(value)) if isinstance(value, Real) and value % 1 else str(value)
+
+
+def _times(column: pd.Series, held: str) -> Amounts:
+    if held.startswith("timedelta"):
+        return Amounts(seconds_of(pd.to_timedelta(column)), "duration")
+    if column.dtype.kind != "M":
+        codes, distinct = pd.factorize(column)
+        moments = np.array([*map(_moment, distinct), None], dtype="datetime64[us]")
+        column = pd.Series(moments[codes])
+    return Amounts(seconds_of(column), "date")
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, pd.Period):
+        return np.datetime64(value.asfreq("s", how="start").ordinal, "s")
+    if isinstance(value, datetime) and value.tzinfo:
+        return value.astimezone(UTC).replace(tzinfo=None)
+    return value
+
+
+def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amounts | None:
+    is_null = text.isin(_NULLS).to_numpy()
+    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool)
+    words = text[~is_null & ~has_digit]
+    spelling, rival = _best_spelling(text[has_digit], counts[has_digit], known)
+    if spelling is None or (known is None and len(words) > min(_MOST_WORDS, has_digit.sum() - 1)):
+        return None
+    values = np.full(len(text), np.nan)
+    values[has_digit] = spelling.parse(text[has_digit])
+    values[text.str.fullmatch(r"[-+]?inf(inity)?").to_numpy(bool)] = np.inf
+    doubts, unread = [], has_digit & np.isnan(values)
+    if rival:
+        doubts.append(f"can be read in two ways, and {rival}. Convert it first if that is wrong.")
+    if unread.any():
+        doubts.append(
+            f"was read as {spelling.kind}s, but {counts[unread].sum():,} of its values, such as "
+            f"{text[unread].iloc[0]!r}, could not be and count as gaps. Correct them."
+        )
+    # A word for a gap explains why numbers came as text. Otherwise someone may have meant labels.
+    is_bare = not len(words) and bool(text[has_digit].str.fullmatch(r"\d+").all())
+    could_be_codes = is_bare and 2 < has_digit.sum() <= counts.sum() / 5
+    return Amounts(values, spelling.kind, spelling, " It also ".join(doubts), could_be_codes)
+
+
+def _best_spelling(
+    text: pd.Series, counts: Array, known: Spelling | None
+) -> tuple[Spelling | None, str]:
+    """The spelling that reads the most rows, with an example if another reads them otherwise."""
+    if not len(text):
+        return known, ""
+    step = 1 + len(text) // _JUDGED_VALUES
+    sample, shares = text.iloc[::step], counts[::step] / counts[::step].sum()
+    if known is not None and shares @ ~np.isnan(known.parse(sample)) >= _LEAST_READ:
+        return known, ""
+    readings = {spelling: spelling.parse(sample) for spelling in candidates(sample)}
+    read = {spelling: shares @ ~np.isnan(values) for spelling, values in readings.items()}
+    best = max(read, key=lambda spelling: read[spelling])
+    if read[best] < _LEAST_READ:
+        return None, ""
+    ours = readings[best]
+    for other, theirs in readings.items():
+        differs = np.abs(ours - theirs) > 0
+        if read[other] == read[best] and other.kind == best.kind and _matters(sample, differs):
+            k = differs.argmax()
+            taken = f"{ours[k]:.12g}" if best.kind == "number" else np.datetime64(int(ours[k]), "s")
+            return best, f"{sample.iloc[k]!r} was taken as {taken}"
+    return best, ""
+
+
+def _matters(text: pd.Series, differs: Array) -> bool:
+    """Would a second reading change the column, and not just its unit?"""
+    is_amount = text.str.fullmatch(r"[^.,/]*[.,]\d{3}\D*").to_numpy(bool)
+    if is_amount[differs].all():
+        # With commas, no one takes "950" and "1,234" for 950 and 1.234.
+        return bool(differs.any() and not differs.all() and text.str.contains(r"\.").any())
+    return bool(differs.any())
