@@ -35,9 +35,10 @@ class Study:
         for flag, settings in (arguments or {}).items():
             parser.add_argument(flag, **settings)
         self.name, self.options, self.parts = name, parser.parse_args(), []
+        reps = f" --reps {self.options.reps}" if self.options.reps else ""
         self.add(
             f"# {description.splitlines()[0].rstrip('.')}\n\n"
-            f"Written by `python -m benchmarks.{name} --write`."
+            f"Written by `python -m benchmarks.{name} --write{reps}`."
             + " Monte Carlo standard errors are in brackets."
             * simulated
         )

@@ -168,11 +168,18 @@ def main():
     study = Study("panel", __doc__, arguments={"--peers": flag})
     if study.options.peers:
         record_peers(study)
+    counts = (
+        f"{study.options.reps} replications"
+        if study.options.reps
+        else (
+            f"{REPLICATIONS} replications, and "
+            + " and ".join(f"{count:,} on `{design}`" for design, count in CLOSE_CALLS.items())
+        )
+    )
     study.add(
-        f"{REPLICATIONS} replications; sktmle has "
-        + " and ".join(f"{count:,} on `{design}`" for design, count in CLOSE_CALLS.items())
-        + ". `ratio` is "
-        "sktmle's RMSE over the peer's on the same draws. Both peers use 5 folds and LightGBM with "
+        f"sktmle has {counts}. The peers have the first {REPLICATIONS} of the same sequence of "
+        "draws, and `ratio` is "
+        "sktmle's RMSE among those over the peer's. Both peers use 5 folds and LightGBM with "
         f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
         "widened by a tenth on each side. Their results are kept in `benchmarks/recorded`, and "

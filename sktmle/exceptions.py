@@ -23,7 +23,7 @@ class SktmleWarning(UserWarning):
 
 
 class DataWarning(SktmleWarning):
-    """X or T looks wrong."""
+    """X or T looks wrong. The message names any column concerned."""
 
 
 class PositivityWarning(SktmleWarning):

@@ -68,6 +68,7 @@ class NoLeaks(DummyRegressor):
         return super().predict(X)
 
 
+@pytest.mark.filterwarnings("ignore:.*copies groups:sktmle.DataWarning")
 @pytest.mark.parametrize("cls", [c for c in ESTIMATORS if c not in QUANTILE])
 @pytest.mark.parametrize("groups", [GROUPS, None])
 def test_clusters_and_bootstrap_copies_stay_on_one_side_of_every_fold(cls, groups):
@@ -95,6 +96,7 @@ def test_influence_values_are_summed_by_cluster(cls):
         linear(cls, cv=KFold(3)).fit(X, T, Y, groups=GROUPS)
 
 
+@pytest.mark.filterwarnings("ignore:.*copies of one another:sktmle.DataWarning")
 @everyone
 def test_whole_number_weights_are_copies_of_rows(cls):
     counts = np.random.default_rng(0).integers(4, size=300)

@@ -107,6 +107,17 @@ def test_two_clusters_fit(cls, learners):
     assert np.ptp(fitted.conf_int()[0]) / fitted.stderr_[0] > 4 * 1.96
 
 
+@quietly
+def test_the_two_clusters_of_a_small_arm_never_share_a_fold():
+    groups = np.arange(600) // 30
+    treated, events = groups < 2, np.isin(np.arange(600), [0, 100, 130])
+    for seed in range(10):
+        effect = AverageTreatmentEffect(0.1, DummyRegressor(), random_state=seed)
+        folds = effect.fit(X, treated, events, groups=groups).nuisances_[0].folds
+        assert folds[0] != folds[30]
+        events[160 + 30 * seed] = True
+
+
 @given(st.floats(-0.95, 0.95), st.floats(0.1, 3), st.floats(0.1, 3))
 def test_inversion_of_straight_distribution_functions_is_walds_interval(rho, first, second):
     inverses = [partial(np.multiply, slope) for slope in (first, second)]

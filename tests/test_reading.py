@@ -185,9 +185,8 @@ def test_one_meaning_in_any_container():
         ([f"{v:.1f}" for v in X[:50, 0]] + [">90"], "1 of its values, such as '>90'"),
         ([f"user{k}" for k in range(100)], "identifier or free text"),
         ([[1.0] * (1 + k % 40) + [k] for k in range(100)], "identifier or free text"),
-        ([f"store {k % 200}" for k in range(1000)], "200 levels.* 75% of the rows"),
         ([str(k % 10) for k in range(100)], "both as amounts and as codes"),
-        ([f"{k % 100:05}" for k in range(1000)], "as amounts, not codes"),
+        ([f"{k % 100:05}" for k in range(1000)], "both as amounts and as codes"),
     ],
 )
 def test_what_is_ambiguous_or_unusable_is_named(column, words):
@@ -278,14 +277,3 @@ def test_discrete_data_are_not_taken_for_copies(seed, n_columns, n_values, n_row
     rng = np.random.default_rng(seed)
     x, (t, y) = rng.integers(n_values, size=(n_rows, n_columns)), rng.integers(2, size=(2, n_rows))
     assert np.isfinite(linear(AverageTreatmentEffect, cv=2).fit(x, t, y).estimate_)
-
-
-def test_balance_sees_the_levels_that_the_learners_pooled():
-    rng = np.random.default_rng(0)
-    store = rng.integers(300, size=4000)
-    table = pd.DataFrame({"store": [f"s{k}" for k in store]})
-    for strength, is_seen in {0: False, 1: True}.items():
-        treated = rng.binomial(1, expit(strength * rng.normal(size=300))[store])
-        with pytest.warns(DataWarning, match="'store' of X has 300 levels"):
-            fitted = fast().fit(table, treated, rng.normal(size=4000))
-        assert ("store (all levels)" in " ".join(fitted.diagnostics(table).concerns)) == is_seen

@@ -53,6 +53,7 @@ def rough_data():
     )
 
 
+@pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
 @pytest.mark.parametrize("cls", [*MEAN, sktmle.TreatmentEffectVariance])
 @pytest.mark.parametrize("propensity", [None, 0.5])
 def test_only_doubt_about_both_models_widens_the_interval(cls, propensity):

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sktmle._typing import Array
-from sktmle.inputs._columns import Categorical
+from sktmle.inputs._columns import Column, labels_of
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._sample import Sample
@@ -69,11 +69,11 @@ def _copies(columns: Array, target: Array, least: float) -> Array:
     return np.asarray(np.abs(ranks[:, 0] @ ranks[:, 1:]) > least * norms[0] * norms[1:])
 
 
-def _is_cluster_label(column: pd.Series, encoding: Any, groups: Array) -> bool:
+def _is_cluster_label(column: pd.Series, encoding: Column, groups: Array) -> bool:
     """A cluster's own amount, such as its size, is a fair covariate. Its label is not."""
     if column.dtype.kind in "iuf":
         return bool(np.array_equal(column.to_numpy(dtype=float, na_value=np.nan), groups))
-    if not isinstance(encoding, Categorical) and not hasattr(encoding, "parts"):
+    if labels_of(encoding) is None:
         return False
     by_level = pd.Series(pd.factorize(groups)[0]).groupby(read_labels(column)[0])
     return bool(

@@ -13,12 +13,11 @@ from sktmle._typing import Array
 from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
 from sktmle.inputs._spellings import Spelling
 
-MAX_LEVELS = 50
+MAX_LEVELS = 50  # that get an indicator each
 _JUDGED_ROWS = 5000
 # Extreme values flatten a column once they make its standard deviation this many times larger.
 _FLATTENED = 4
-_MOST_POOLED = 0.05  # of the rows, in levels that have no column of their own
-_IDENTIFIER = 0.8  # of the rows, in levels seen once
+_IDENTIFIER = 0.5  # of the rows, in levels seen once
 
 
 @dataclass(frozen=True)
@@ -127,21 +126,27 @@ def _fence(values: Array, scale: float) -> Fence | None:
 
 @dataclass(frozen=True)
 class Categorical:
-    """One indicator for each level. The other levels share the all-zero row."""
+    """One indicator for each level. The other levels share the all-zero row.
+
+    If there are too many for that, ``coded`` holds them all, and a last column has their positions.
+    """
 
     names: list[str]
     levels: list[str]
     is_tidied: bool = False
     description: str = "categories"
+    coded: pd.Index | None = None
 
     def encode(self, column: pd.Series) -> Array:
         if self.is_tidied:
-            codes, labels = read_labels(column)
-            positions = pd.Index(self.levels).get_indexer(labels)[codes]
+            rows, labels = read_labels(column)
         else:
+            rows = np.arange(len(column))
             labels = column.astype(object).map(str).where(column.notna().to_numpy(), MISSING)
-            positions = pd.Index(self.levels).get_indexer(labels)
-        return np.asarray(positions[:, None] == np.arange(len(self.levels)))
+        flags = pd.Index(self.levels).get_indexer(labels)[rows, None] == np.arange(len(self.levels))
+        if self.coded is None:
+            return np.asarray(flags)
+        return np.column_stack([flags, self.coded.get_indexer(labels)[rows].astype(np.float32)])
 
     def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
         name, level = str(column.name), column[~below].iloc[0]
@@ -188,7 +193,7 @@ class Several:
 Column: TypeAlias = Numeric | Categorical | Several
 
 
-def fit_column(name: str, column: pd.Series) -> tuple[Column, str]:
+def fit_column(name: str, column: pd.Series, with_codes: bool) -> tuple[Column, str]:
     """The column's encoding, and what a user must be told about it."""
     if (vectors := read_vectors(column)) is not None:
         entries = [Amounts(values, "number") for values in vectors.T]
@@ -196,15 +201,14 @@ def fit_column(name: str, column: pd.Series) -> tuple[Column, str]:
         return Several([*parts], f"vectors of {len(parts)} numbers", is_vector=True), ""
     amounts = None if _is_declared_labels(column) else read_amounts(column)
     if amounts is None:
-        return _fit_labels(name, column)
-    numeric = Numeric.fit(name, amounts)
+        return _fit_labels(name, column, with_codes)
     if not amounts.could_be_codes:
-        return numeric, amounts.doubt
-    advice = "Convert it to numbers, or to the category dtype, to say which it is."
-    if len(np.unique(amounts.values)) > MAX_LEVELS:
-        return numeric, f"holds whole numbers as text, and was read as amounts, not codes. {advice}"
-    both = Several([numeric, _fit_labels(name, column)[0]], "both numbers and categories")
-    return both, f"holds whole numbers as text, and was read both as amounts and as codes. {advice}"
+        return Numeric.fit(name, amounts), amounts.doubt
+    labels, _ = _fit_labels(name, column, with_codes)
+    return Several([Numeric.fit(name, amounts), labels], "both numbers and categories"), (
+        "holds whole numbers as text, and was read both as amounts and as codes. Convert it to "
+        "numbers, or to the category dtype, to say which it is."
+    )
 
 
 def _is_declared_labels(column: pd.Series) -> bool:
@@ -217,26 +221,26 @@ def _is_declared_labels(column: pd.Series) -> bool:
     )
 
 
-def _fit_labels(name: str, column: pd.Series) -> tuple[Categorical, str]:
-    codes, labels = read_labels(column)
-    counts = pd.Series(np.bincount(codes), labels).sort_values(ascending=False, kind="stable")
-    n_kept = 1 if len(counts) == 2 else min(max((counts > 1).sum(), 1), MAX_LEVELS)
-    levels = list(counts.index[:n_kept])
+def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categorical, str]:
+    rows, labels = read_labels(column)
+    counts = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
+    repeated, known = counts.index[counts > 1], counts.drop(MISSING, errors="ignore")
+    levels = list(counts.index[: 1 if len(counts) == 2 else np.clip(len(repeated), 1, MAX_LEVELS)])
     description, concern = f"{len(counts):,} categories" if len(counts) > 1 else "constant", ""
-    pooled = counts.iloc[n_kept:].sum() / len(column)
-    if (
-        len(counts) > MAX_LEVELS / 2
-        and (counts == 1).sum() > _IDENTIFIER * counts.drop(MISSING, errors="ignore").sum()
-    ):
+    if len(known) > MAX_LEVELS / 2 and (known == 1).sum() > _IDENTIFIER * known.sum():
         description = "an identifier or free text"
         concern = (
-            f"looks like {description}: nearly all its values, such as {labels.iloc[0][:40]!r}, "
-            "occur once, so it cannot be adjusted for. Drop it, or turn it into numbers."
+            f"looks like {description}: most of its values, such as {known.index[-1][:40]!r}, "
+            "occur once, and those cannot be adjusted for. Drop it, or turn it into numbers."
         )
-    elif len(counts) > MAX_LEVELS and pooled > _MOST_POOLED:
-        concern = (
-            f"has {len(counts):,} levels, and only the {n_kept} commonest are adjusted for. The "
-            f"others, with {pooled:.0%} of the rows, are pooled, so any confounding among them "
-            "remains. Encode the column yourself, or use learners that take categories."
-        )
-    return Categorical([f"{name}={level}" for level in levels], levels, True, description), concern
+    coded = repeated if with_codes and len(repeated) > MAX_LEVELS else None
+    if coded is not None:  # only the large levels keep indicators, with which to find interactions
+        levels = [level for level in levels if counts[level] * MAX_LEVELS >= len(column)]
+    names = [f"{name}={level}" for level in levels] + [f"{name} (level)"] * (coded is not None)
+    return Categorical(names, levels, True, description, coded), concern
+
+
+def labels_of(column: Column) -> Categorical | None:
+    """The part of a column's encoding that takes it as labels. It comes last, if at all."""
+    last = column.parts[-1] if isinstance(column, Several) else column
+    return last if isinstance(last, Categorical) else None

@@ -7,7 +7,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._columns import Categorical, Numeric, fit_column
+from sktmle.inputs._columns import Categorical, Numeric, fit_column, labels_of
+from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
 
 _MAX_CELLS = 500_000_000
@@ -18,8 +19,14 @@ class TableEncoder(BaseEstimator):
     """Read each column for what it holds, standardise amounts, and spread categories out.
 
     Columns keep their order and go by position. The outcome is never used. The output is always
-    an array, whatever scikit-learn's ``transform_output`` says.
+    an array, whatever scikit-learn's ``transform_output`` says. With ``level_codes``, a category
+    with many levels gets a column of codes, which only ``LevelEffects`` can make sense of.
     """
+
+    level_codes = True  # for the encoders of formats 1 and 2, which are fitted again when cloned
+
+    def __init__(self, level_codes: bool = False) -> None:
+        self.level_codes = level_codes
 
     def fit(self, X: Table, y: Any = None) -> Self:
         X = as_table(X)
@@ -29,7 +36,9 @@ class TableEncoder(BaseEstimator):
                 "too large. Pass learners of your own, which get sparse X as it is."
             )
         names = column_labels(X)
-        fits = [fit_column(name, get_column(X, j)) for j, name in enumerate(names)]
+        fits = [
+            fit_column(name, get_column(X, j), self.level_codes) for j, name in enumerate(names)
+        ]
         self.columns_ = [column for column, _ in fits]
         self._concerns = [
             concern and f"Column {name!r} of X {concern}"
@@ -62,6 +71,17 @@ class TableEncoder(BaseEstimator):
             "concern": self._concerns,
         }
         return pd.DataFrame(table, pd.Index(self._names, name="column"))
+
+    def code_columns(self) -> tuple[int, ...]:
+        """The positions of the outputs that are level codes."""
+        ends = np.cumsum([len(column.names) for column in self.columns_])
+        pairs = zip(ends, map(labels_of, self.columns_), strict=True)
+        return tuple(int(end - 1) for end, labels in pairs if labels and labels.coded is not None)
+
+    def many_levels(self, X: Table) -> dict[str, Array]:
+        """Each row's level, in each category that has codes."""
+        coded = [self.sources()[k][0] for k in self.code_columns()]
+        return {self._names[j]: read_labels(get_column(X, j))[0] for j in coded}
 
     def sources(self) -> list[tuple[int, int]]:
         """For each output: its column of X, and its place among that column's outputs."""

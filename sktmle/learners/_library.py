@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import hash as joblib_hash
+from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Table
 from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._fitting import check_takes_weights, fit_learner, prepared, subset
-from sktmle.learners._kinds import Kind
+from sktmle.learners._kinds import Density, Kind
+from sktmle.learners._levels import LevelEffects
 from sktmle.learners._parallel import Runner
 from sktmle.learners._splits import Split
 
@@ -134,7 +136,7 @@ def _fit_members(
     for job, names in zip(jobs, members, strict=True):
         light = replace(job, X=None, splits=())  # these travel apart, so that jobs can share them
         for name, split in product(names, job.splits):
-            member = job.library.members[name]
+            member = _with_level_effects(job.library.members[name], job)
             learner = prepared(member, job.seed, single_thread=runner.single_thread)
             calls.append((learner, light, job.X, split))
     # Libraries run from simple to slow. Starting at the end leaves short tasks to even out workers.
@@ -143,6 +145,15 @@ def _fit_members(
         _survivors(job, {m: [next(results) for _ in job.splits] for m in names})
         for job, names in zip(jobs, members, strict=True)
     ]
+
+
+def _with_level_effects(member: Learner, job: Job) -> Learner:
+    """The member, after a step that learns from its training rows alone what each level means."""
+    encoder = job.preprocessor
+    if not isinstance(encoder, TableEncoder) or not (columns := encoder.code_columns()):
+        return member
+    levels = LevelEffects(columns, on_scores=isinstance(job.kind, Density))
+    return Pipeline([("levels", levels), ("model", member)])
 
 
 def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:

@@ -74,7 +74,11 @@ class SuperLearner(BaseEstimator, ABC):
     @classmethod
     def from_preset(cls, name: str = "default", **keywords: Any) -> Self:
         """A preset with its library spelled out as a list, to extend or to tune."""
-        return cls(preset_members(cls._preset_kind, name), preprocessor=TableEncoder(), **keywords)
+        return cls(
+            preset_members(cls._preset_kind, name),
+            preprocessor=TableEncoder(level_codes=True),
+            **keywords,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Cross-validate the library, solve for the weights, and refit on all rows."""
@@ -128,7 +132,9 @@ class SuperLearner(BaseEstimator, ABC):
         check_option(self.discrete, "discrete", [False, True])
         if isinstance(self.estimators, str):
             members = dict(preset_members(self._preset_kind, self.estimators, pooled))
-            encoder = TableEncoder() if self.preprocessor is None else self.preprocessor
+            encoder = (
+                TableEncoder(level_codes=True) if self.preprocessor is None else self.preprocessor
+            )
             return Library(members, encoder, self.discrete, economical=True)
         members = self._members()
         if not members or not all(hasattr(member, "fit") for member in members.values()):

@@ -44,12 +44,23 @@ def sample_splits(sample: Sample, cv: Any, seed: int) -> list[Split]:
     outcome = np.where(sample.observed, sample.y if sample.is_binary else 0, 2)
     strata = 3 * sample.treatment + outcome
     splits = make_splits(cv, sample.X, sample.treatment, strata, sample.groups, seed)
+    if isinstance(cv, Integral) and _arm_without_training(sample, splits):
+        # Dealt by outcome too, the few clusters of an arm can all land in one fold.
+        rarer = min(sample.arms, key=lambda arm: sample.seen(arm).sum())
+        units = np.arange(len(sample)) if sample.groups is None else sample.groups
+        strata = np.isin(units, units[sample.seen(rarer)])
+        splits = make_splits(cv, sample.X, sample.treatment, strata, sample.groups, seed)
     held_out = np.concatenate([test for _, test in splits] + [np.empty(0, dtype=int)])
     if not np.all(np.bincount(held_out, minlength=len(sample)) == 1):
         raise ValueError(
             "cv must hold out each row exactly once. For repeated splits, set n_repeats."
         )
     return splits
+
+
+def _arm_without_training(sample: Sample, splits: list[Split]) -> bool:
+    arms = [sample.seen(arm) for arm in sample.arms]
+    return not all(seen[train].any() for seen in arms for train, _ in splits)
 
 
 def fold_labels(splits: list[Split]) -> Array:

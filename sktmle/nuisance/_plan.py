@@ -15,6 +15,7 @@ from sktmle.inputs._fingerprints import count_slopes, row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
 from sktmle.learners._kinds import Classification, Density, Kind
+from sktmle.nuisance._balancing import balanced_in_levels
 from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repeats
 from sktmle.nuisance._disagreement import Disagreement
@@ -172,6 +173,8 @@ class Plan:
         propensity = treatment.predictions[0][:, 1]
         if self.calibrates and fitter.splits:
             propensity = calibrated(propensity, predictions, sample)
+            categories = treatment.model._preprocessor.many_levels(sample.X)
+            propensity = balanced_in_levels(propensity, categories, sample)
         nuisances = Nuisances(
             propensity,
             predictions,

@@ -10,11 +10,7 @@ from sktmle._typing import Array
 from sktmle.density._distributions import Distribution
 from sktmle.inference._covariance import variance
 from sktmle.inference._units import Units
-from sktmle.inputs._columns import MAX_LEVELS, Categorical
-from sktmle.inputs._encoder import TableEncoder
-from sktmle.inputs._reading import read_labels
 from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import column_labels, get_column, take
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._positivity import positivity_concern
@@ -23,11 +19,10 @@ from sktmle.report._sample_ratio import is_known, sample_ratio_message
 Check: TypeAlias = tuple[pd.DataFrame, list[str]]
 
 _FALSE_ALARMS = 0.005  # of each check on a sound fit, so that all of them together stay rare
-_IMBALANCE = 0.1  # in standard deviations: the customary limit
 _MISCALIBRATION = 0.05  # in probability
 
 
-def _chance_limit(sample: Sample, weights: list[Array], terms: Array, n_tests: int) -> Array:
+def chance_limit(sample: Sample, weights: list[Array], terms: Array, n_tests: int) -> Array:
     """How large each column's sum of terms may be by chance, when so many are looked at."""
     units = Units.of(sample.weight, sample.groups, weights)
     critical = -stdtrit(min(units.freedom, 1e6), _FALSE_ALARMS / n_tests / 2)
@@ -56,60 +51,6 @@ def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Che
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm"), worries
 
 
-def check_balance(sample: Sample, overlap: Overlap) -> Check:
-    """Standardised mean differences between the arms, or between the rows seen and all rows."""
-    (X, names), arms = _covariates(sample), overlap.arms
-    before = [arm.weight * arm.seen for arm in arms]
-    after = [arm.leverage for arm in arms]
-    if len(arms) == 1:
-        before, after = [sample.weight, *before], [sample.weight, *after]
-
-    def means(weights: list[Array], values: Array) -> Array:
-        return np.array([weight @ values / weight.sum() for weight in weights])
-
-    spread = np.sqrt(np.maximum(means(before, X**2) - means(before, X) ** 2, 0).mean(axis=0))
-    spread = np.where(spread > 1e-6, spread, np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf))
-    columns = {"before": before, "after": after}
-    table = pd.DataFrame(
-        {name: np.diff(means(weights, X), axis=0)[0] / spread for name, weights in columns.items()},
-        index=pd.Index(names, name="covariate"),
-    )
-    gaps = table["after"].abs()
-    suspects = np.flatnonzero(gaps > _IMBALANCE)
-    if not len(suspects):
-        return table, []
-    values, (first, second) = X[:, suspects], (w[:, None] / w.sum() for w in after)
-    terms = second * (values - second.T @ values) - first * (values - first.T @ values)
-    least = _chance_limit(sample, after, terms / spread[suspects], len(table))
-    worst = gaps.iloc[suspects].loc[lambda gap: gap > least].nlargest(5)
-    listing = ", ".join(f"{name} ({gap:.2f})" for name, gap in worst.items())
-    worry = f"Weighting leaves covariates out of balance, in standard deviations: {listing}."
-    return table, [worry] if len(worst) else []
-
-
-def _covariates(sample: Sample) -> tuple[Array, list[str]]:
-    """The encoded columns, and one more for each category whose levels they do not all hold.
-
-    That one is the excess of T = 1 among the other rows of a row's level. It owes nothing to the
-    row's own T, so it differs between the arms only if the levels do.
-    """
-    counted = np.flatnonzero(sample.weight)
-    encoder = TableEncoder().fit(take(sample.X, counted))
-    blocks, names = [encoder.transform(sample.X)], list(encoder.get_feature_names_out())
-    blocks[0][sample.weight == 0] = 0
-    excess = sample.weight * (
-        sample.treatment - np.average(sample.treatment, weights=sample.weight)
-    )
-    for j, (name, column) in enumerate(zip(column_labels(sample.X), encoder.columns_, strict=True)):
-        if isinstance(column, Categorical) and len(column.levels) == MAX_LEVELS:
-            codes = read_labels(get_column(sample.X, j))[0]
-            others = np.bincount(codes, sample.weight)[codes] - sample.weight
-            rate = (np.bincount(codes, excess)[codes] - excess) / (others + 1)
-            blocks.append(rate[:, None].astype(np.float32))
-            names.append(f"{name} (all levels)")
-    return np.hstack(blocks), names
-
-
 def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
     """Predicted against observed shares of T = 1, in fifths of the propensity."""
     propensity, weight = nuisances.propensity, sample.weight
@@ -134,7 +75,7 @@ def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
             / sums["weight"].to_numpy()
         )
         terms = shares * (sample.treatment - propensity)[:, None]
-        gap = gap.where(gap > _chance_limit(sample, [weight], terms, len(table)), 0)
+        gap = gap.where(gap > chance_limit(sample, [weight], terms, len(table)), 0)
     if gap.max() <= _MISCALIBRATION:
         return table, []
     worst = table.loc[gap.idxmax()]
@@ -162,7 +103,7 @@ def check_outcome(sample: Sample, nuisances: Nuisances) -> Check:
             rows[name] = {f"below_{q:g}": share for q, share in zip(levels, shares, strict=True)}
             terms = np.zeros((len(sample), len(levels)))
             terms[seen] = ((below - levels[:, None]) * weight / weight.sum()).T
-            limit = _chance_limit(sample, [sample.weight * seen], terms, len(levels))
+            limit = chance_limit(sample, [sample.weight * seen], terms, len(levels))
             gaps = np.abs(shares - levels)
             if (gap := np.max(gaps * (gaps > limit))) > _MISCALIBRATION:
                 worries.append(

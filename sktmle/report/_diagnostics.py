@@ -11,6 +11,7 @@ from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report import _checks
+from sktmle.report._balance import check_balance
 from sktmle.report._influence import check_influence
 
 _ROWS_SHOWN = 10
@@ -110,7 +111,7 @@ def diagnose(
 ) -> Diagnostics:
     checks = {
         "overlap": _checks.check_overlap(sample, nuisances, overlap),
-        "balance": (None, []) if sample.X is None else _checks.check_balance(sample, overlap),
+        "balance": (None, []) if sample.X is None else check_balance(sample, overlap),
         "propensity_calibration": _checks.check_propensity(sample, nuisances),
         "outcome_calibration": _checks.check_outcome(sample, nuisances),
         "targeting": _checks.check_targeting(influence, inference.stderr, converged),
