@@ -88,7 +88,8 @@ def test_spellings_of_numbers(spell, cents):
         DAYS.to_period("D"),
         DAYS.as_unit("s"),
         DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo"),
-        pd.Categorical(DAYS.astype(str)),
+        pd.array(DAYS.date, pd.ArrowDtype(pa.date32())),
+        pd.array(DAYS.tz_localize("UTC"), pd.ArrowDtype(pa.timestamp("us", "UTC"))),
     ],
     ids=lambda column: str(column[0]),
 )
@@ -126,6 +127,43 @@ def test_a_new_row_is_read_as_the_fitted_ones_were():
         encoder.transform(plain.assign(d=44593))
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["never", "2", "3", "4", "always"],
+        ["0", "1", "2", "3", "4", "5+"],
+        ["2g", "3g", "4g", "wifi", "cable"],
+    ],
+)
+def test_no_level_is_lost_where_words_and_numbers_mix(labels):
+    table = pd.DataFrame({"c": labels * 20})
+    encoder = TableEncoder().fit(table)
+    design = np.c_[encoder.transform(table), np.ones(len(table))]
+    assert np.linalg.matrix_rank(design.astype(np.float32)) == len(labels)
+    np.testing.assert_array_equal(encoder.transform(table[-1:]), design[-1:, :-1])
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new"),
+    [(DAYS.strftime("%d/%m/%Y"), "12/25/2022"), ([f"{k}.5 kg" for k in range(60)], "150 lb")],
+)
+def test_a_new_value_in_another_spelling_is_not_guessed_at(fitted, new):
+    with pytest.warns(DataWarning, match=f"'c' of X has values, such as '{new}'"):
+        assert not encoded([new], fitted).any()
+
+
+def test_two_digit_years_run_on_across_1969():
+    births = pd.date_range("1935-01-01", "2005-01-01", periods=200).normalize()
+    np.testing.assert_array_equal(encoded(births.strftime("%m/%d/%y")), encoded(births))
+
+
+def test_a_baseline_and_a_factorial_design_are_not_taken_for_copies():
+    rng, k = np.random.default_rng(0), np.arange(2000)
+    before, treated = rng.normal(80, 15, (2000, 1)), k % 2
+    fast().fit(before, treated, before[:, 0] - treated + rng.normal(0, 1.5, 2000))
+    fast().fit(np.c_[k // 2 % 50, k // 100 % 10], treated, rng.random(2000) < 0.05)
+
+
 def test_labels_that_differ_by_accident_are_one():
     clean = RNG.choice(["zürich", "new york", "oslo"], 600)
     messy = [
@@ -148,6 +186,8 @@ def test_labels_that_differ_by_accident_are_one():
         ["v1.2.3", "v1.3.0", "v2.0.1"],
         ["10 kg", "10 lb", "12 oz"],
         ["NA", "EU", "AS"],
+        ["Market-01", "Market-02", "Outlet-03"],
+        ["7422-09", "7423-01", "8001-11"],
     ],
 )
 def test_labels_with_digits_or_month_names_stay_labels(labels):
@@ -181,12 +221,19 @@ def test_one_meaning_in_any_container():
     ("column", "words"),
     [
         ([f"0{1 + k % 9}/0{1 + k % 7}/2020" for k in range(60)], "two ways"),
-        (["950", "1.234", "12.500"] * 20, "two ways, and '1.234' was taken as 1234"),
-        ([f"{v:.1f}" for v in X[:50, 0]] + [">90"], "1 of its values, such as '>90'"),
+        (["950", "87", "1.234", "12.500"] * 20, "two ways, and '1.234' was taken as 1234"),
+        ([f"{v:.1f}" for v in X[:50, 0]] + [">90"], "other values, such as '>90'"),
+        (["never", "2", "3", "4", "always"] * 20, "other values, such as 'never'"),
+        ([f"{k % 30:05}" for k in range(99)] + ["unknown"], "may be codes"),
+        (["1.1", "1.2", "1.10"] * 20, "may be codes"),
+        ([f"${k}.50" for k in range(50)] + ["¥15000"], "other values, such as '¥15000'"),
+        ([f"{k}%" for k in range(50)] + ["0.54"], "other values, such as '0.54'"),
+        ([f"{k}.5" for k in range(50)] + ["1e500"], "other values, such as '1e500'"),
+        (["AA", "Aa", "aa"] * 20, "differ only in case"),
         ([f"user{k}" for k in range(100)], "identifier or free text"),
         ([[1.0] * (1 + k % 40) + [k] for k in range(100)], "identifier or free text"),
-        ([str(k % 10) for k in range(100)], "both as amounts and as codes"),
-        ([f"{k % 100:05}" for k in range(1000)], "both as amounts and as codes"),
+        ([str(k % 10) for k in range(100)], "may be codes"),
+        ([f"{k % 100:05}" for k in range(1000)], "may be codes"),
     ],
 )
 def test_what_is_ambiguous_or_unusable_is_named(column, words):

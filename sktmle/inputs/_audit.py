@@ -17,6 +17,8 @@ from sktmle.inputs._vectors import as_vector
 _JUDGED_ROWS, _JUDGED_COLUMNS = 2000, 2000
 # Rank correlations that make a near-copy. For T, that is one row in twenty changed.
 _COPY_OF_T, _COPY_OF_Y = 0.9, 0.99
+_SURE_COPY = 0.999
+_CLEAR = 4  # standard errors
 _FEWEST_ROWS = 10  # off the commonest value, below which a match can be chance
 _HASHED_COLUMNS = 32
 _REPEATED_SHARE = 0.1  # of the rows; so many pairs make an error 5% too small
@@ -43,7 +45,13 @@ def leaks(sample: Sample, groups: Any) -> list[str]:
     ] + [
         f"Column {names[j]!r} of X is a copy or a near-copy of Y. Unless it was measured before "
         "the treatment, it hides the effect: drop it."
-        for j in np.unique(sources[_copies(encoded[seen], sample.y[rows][seen], _COPY_OF_Y)])
+        for j in np.unique(
+            sources[
+                _copies(
+                    encoded[seen], sample.y[rows][seen], _COPY_OF_Y, sample.treatment[rows][seen]
+                )
+            ]
+        )
     ]
     if sample.groups is not None:
         labels = as_vector(groups, "groups", len(sample)).to_numpy()[rows]
@@ -57,7 +65,7 @@ def leaks(sample: Sample, groups: Any) -> list[str]:
     return messages
 
 
-def _copies(columns: Array, target: Array, least: float) -> Array:
+def _copies(columns: Array, target: Array, least: float, treated: Array | None = None) -> Array:
     if (
         not len(target)
         or len(target) - np.unique(target, return_counts=True)[1].max() < _FEWEST_ROWS
@@ -65,8 +73,16 @@ def _copies(columns: Array, target: Array, least: float) -> Array:
         return np.zeros(columns.shape[1], dtype=bool)
     ranks = rankdata(np.column_stack([target, columns]), axis=0)
     ranks = ranks - ranks.mean(axis=0)
-    norms = np.linalg.norm(ranks, axis=0)
-    return np.asarray(np.abs(ranks[:, 0] @ ranks[:, 1:]) > least * norms[0] * norms[1:])
+    ranks = ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-300)
+    correlations = ranks[:, 0] @ ranks[:, 1:]
+    is_copy = np.abs(correlations) > least
+    if treated is not None and np.ptp(treated):
+        # A baseline can be as close to Y as a copy is, but differs from it by the effect.
+        rest = ranks[:, 1:] - np.outer(ranks[:, 0], correlations)
+        shifts = np.abs((treated - treated.mean()) @ rest) / treated.std()
+        is_baseline = shifts > _CLEAR * np.linalg.norm(rest, axis=0)
+        is_copy &= ~is_baseline | (np.abs(correlations) > _SURE_COPY)
+    return np.asarray(is_copy)
 
 
 def _is_cluster_label(column: pd.Series, encoding: Column, groups: Array) -> bool:
@@ -93,16 +109,19 @@ def repeated_rows(sample: Sample) -> str:
     ) * len(rows):
         return ""
     positions = np.unique(np.linspace(0, sample.X.shape[1] - 1, _HASHED_COLUMNS).astype(int))
-    columns = [pd.Series(sample.y), pd.Series(sample.treatment)]
-    key = np.zeros(len(sample), dtype=np.uint64)
-    for column in [*columns, *(get_column(sample.X, int(j)) for j in positions)]:
-        values = (
-            column.to_numpy()
-            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-            else read_labels(column)[0]
-        )
-        key = pd.util.hash_array(key + pd.util.hash_array(values))
-    f = np.r_[np.bincount(np.unique(key[rows], return_counts=True)[1]), 0].astype(float)
+    design = pd.util.hash_array(sample.treatment)
+    for column in (get_column(sample.X, int(j)) for j in positions):
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+        values = column.to_numpy() if is_plain else read_labels(column)[0]
+        design = pd.util.hash_array(design + pd.util.hash_array(values))
+    design, outcome = design[rows], pd.util.hash_array(pd.util.hash_array(sample.y[rows]))
+    counts = np.unique(design + outcome, return_counts=True)[1]
+    # A factorial design repeats X and T on purpose. Copies repeat Y too, more than chance does.
+    shuffled = len(pd.unique(design + np.random.default_rng(0).permutation(outcome)))
+    n_designs = len(pd.unique(design))
+    if shuffled - len(counts) <= _CLEAR * np.sqrt(shuffled + len(counts) - 2 * n_designs):
+        return ""
+    f = np.r_[np.bincount(counts), 0].astype(float)
     k = np.arange(2, len(f) - 1)
     # The additions and the factor of 4 leave room for chance in small counts.
     is_spike = f[k] ** 2 > 4 * (k + 1) / k * (f[k - 1] + 3) * (f[k + 1] + 3)

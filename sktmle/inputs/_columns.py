@@ -3,6 +3,8 @@
 The fields with defaults are absent from formats 1 and 2, and the defaults encode as those did.
 """
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
+from sktmle.exceptions import DataWarning
 from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
-from sktmle.inputs._spellings import Spelling
+from sktmle.inputs._spellings import Numbers, Spelling
 
 MAX_LEVELS = 50  # that get an indicator each
 _JUDGED_ROWS = 5000
@@ -39,6 +42,7 @@ class Numeric:
     kind: str = ""
     spelling: Spelling | None = None
     fence: Fence | None = None
+    had_unread: bool = False  # values that the spelling cannot read are then no surprise
 
     @classmethod
     def fit(cls, name: str, amounts: Amounts) -> "Numeric":
@@ -49,7 +53,9 @@ class Numeric:
         centre, scale = _centre_and_scale(known)
         fence = _fence(known, scale)
         names += [f"{name} without its extremes"] * bool(fence)
-        return cls(names, centre, scale, amounts.kind, amounts.spelling, fence)
+        return cls(
+            names, centre, scale, amounts.kind, amounts.spelling, fence, bool(amounts.unread)
+        )
 
     @property
     def description(self) -> str:
@@ -68,14 +74,25 @@ class Numeric:
 
     def _values(self, column: pd.Series) -> Array:
         name, amounts = self.names[0], read_amounts(column, self.spelling)
-        is_empty = bool(amounts and np.isnan(amounts.values).all())
-        if amounts is None or (self.kind not in ("", amounts.kind) and not is_empty):
-            if len(column) and column.map(str).str.contains(r"\d").any():
-                raise ValueError(
-                    f"Column {name!r} of X held {self.kind or 'number'}s when it was fitted, and "
-                    f"now holds values such as {column.dropna().iloc[0]!r}."
-                )
-            return np.full(len(column), np.nan)  # nothing but words for gaps
+        if amounts is None and not column.map(str).str.contains(r"\d").any():
+            amounts = read_amounts(column, Numbers())  # nothing but words
+        if amounts is None or (
+            self.kind not in ("", amounts.kind) and not np.isnan(amounts.values).all()
+        ):
+            raise ValueError(
+                f"Column {name!r} of X held {self.kind or 'number'}s when it was fitted, and now "
+                f"holds values such as {column.dropna().iloc[0]!r}."
+            )
+        if amounts.doubt:
+            message = f"Column {name!r} of X can be read in two ways, and {amounts.doubt}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        if amounts.unread and not self.had_unread:
+            warnings.warn(
+                f"Column {name!r} of X has values, such as {amounts.unread!r}, that are not "
+                "spelled as the fitted ones were. They count as gaps.",
+                DataWarning,
+                stacklevel=2,
+            )
         return _finite(amounts.values, name)
 
     def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
@@ -160,7 +177,7 @@ class Categorical:
 class Several:
     """A column that is read in several ways, or whose cells are vectors with a part an entry."""
 
-    parts: list["Numeric | Categorical"]
+    parts: Sequence[Numeric | Categorical]
     description: str
     is_vector: bool = False
 
@@ -198,27 +215,32 @@ def fit_column(name: str, column: pd.Series, with_codes: bool) -> tuple[Column, 
     if (vectors := read_vectors(column)) is not None:
         entries = [Amounts(values, "number") for values in vectors.T]
         parts = [Numeric.fit(f"{name}[{j}]", amounts) for j, amounts in enumerate(entries)]
-        return Several([*parts], f"vectors of {len(parts)} numbers", is_vector=True), ""
-    amounts = None if _is_declared_labels(column) else read_amounts(column)
+        return Several(parts, f"vectors of {len(parts)} numbers", is_vector=True), ""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    amounts = None if is_declared and _are_plain_labels(column) else read_amounts(column)
     if amounts is None:
         return _fit_labels(name, column, with_codes)
-    if not amounts.could_be_codes:
-        return Numeric.fit(name, amounts), amounts.doubt
-    labels, _ = _fit_labels(name, column, with_codes)
-    return Several([Numeric.fit(name, amounts), labels], "both numbers and categories"), (
-        "holds whole numbers as text, and was read both as amounts and as codes. Convert it to "
-        "numbers, or to the category dtype, to say which it is."
-    )
+    numeric, concerns = Numeric.fit(name, amounts), []
+    if amounts.doubt:
+        concerns.append(
+            f"can be read in two ways, and {amounts.doubt}. Convert it if that is wrong."
+        )
+    if amounts.loss and not is_declared:
+        concerns.append(
+            f"{amounts.loss}, so it was read both as {amounts.kind}s and as categories. Convert it "
+            "to one of those, to say which it is."
+        )
+    if not (amounts.loss or is_declared):
+        return numeric, "".join(concerns)
+    both = numeric, _fit_labels(name, column, with_codes)[0]
+    return Several(both, f"both {amounts.kind}s and categories"), " It also ".join(concerns)
 
 
-def _is_declared_labels(column: pd.Series) -> bool:
-    """The category dtype is taken at its word, unless it holds many dates or fractions."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return False
+def _are_plain_labels(column: pd.Series) -> bool:
+    """Is there no sense in reading a category's levels as amounts too, as many dates would need?"""
     labels = read_labels(column)[1]
-    return len(labels) <= MAX_LEVELS or bool(
-        labels[labels != MISSING].str.fullmatch(r"-?\d+").all()
-    )
+    is_code = labels[labels != MISSING].str.fullmatch(r"-?\d+")
+    return len(labels) <= MAX_LEVELS or bool(is_code.all())
 
 
 def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categorical, str]:
@@ -233,11 +255,21 @@ def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categor
             f"looks like {description}: most of its values, such as {known.index[-1][:40]!r}, "
             "occur once, and those cannot be adjusted for. Drop it, or turn it into numbers."
         )
+    if _case_may_matter(column, rows, labels):
+        concern = (
+            "has short labels that differ only in case, as AA, Aa and aa do. They count as one."
+        )
     coded = repeated if with_codes and len(repeated) > MAX_LEVELS else None
     if coded is not None:  # only the large levels keep indicators, with which to find interactions
         levels = [level for level in levels if counts[level] * MAX_LEVELS >= len(column)]
     names = [f"{name}={level}" for level in levels] + [f"{name} (level)"] * (coded is not None)
     return Categorical(names, levels, True, description, coded), concern
+
+
+def _case_may_matter(column: pd.Series, rows: Array, labels: pd.Series) -> bool:
+    is_short = (labels.str.len() == 2).to_numpy()[rows]
+    forms = column[is_short].astype(str).str.strip().groupby(rows[is_short]).nunique()
+    return bool((forms > 2).any())
 
 
 def labels_of(column: Column) -> Categorical | None:

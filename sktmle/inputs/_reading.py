@@ -1,5 +1,6 @@
 """What a column holds, whatever its container or dtype: amounts, vectors of them, or labels."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -16,9 +17,14 @@ MISSING = "<missing>"
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 _TIMES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta"}
 _NULLS = ("nan", "nat", "<na>", "none", "null", "n/a", "na", MISSING)  # as gaps are printed
+_GAP_WORDS = re.compile(
+    r"[\W_]*|#.*|unk(nown)?|missing|refused|blank|nil|tbd|n\.? ?[ad]\.?|no (data|answer)"
+    r"|not (available|applicable|known|stated|recorded)|don.?t know|prefer not to say"
+)
 _JUDGED_VALUES = 500
 _LEAST_READ = 0.8  # of the values with a digit in them, for text to count as amounts
-_MOST_WORDS = 10  # for gaps, such as "?" and "refused"
+_POSTCODE_DIGITS = 5
+_MOST_WORDS = 10  # without a digit, beyond which text is not amounts
 
 
 @dataclass(frozen=True)
@@ -28,12 +34,13 @@ class Amounts:
     values: Array
     kind: str
     spelling: Spelling | None = None  # if it was text
-    doubt: str = ""  # what was ambiguous or lost
-    could_be_codes: bool = False
+    doubt: str = ""  # another way to read it
+    unread: str = ""  # a value with digits that the spelling could not read
+    loss: str = ""  # why the amounts alone may not tell all that the text does
 
 
 def read_amounts(column: pd.Series, spelling: Spelling | None = None) -> Amounts | None:
-    """The column's amounts, or None if it holds labels. ``spelling`` is tried first."""
+    """The column's amounts, or None if it holds labels. Text is read by any ``spelling`` given."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     held = pd.api.types.infer_dtype(column if column.dtype.kind in "biuf" else column.dropna())
@@ -43,7 +50,13 @@ def read_amounts(column: pd.Series, spelling: Spelling | None = None) -> Amounts
         return _times(column, held)
     codes, text = read_labels(column)
     amounts = _from_text(text, np.bincount(codes, minlength=len(text)), spelling)
-    return amounts and replace(amounts, values=amounts.values[codes])
+    if amounts is None:
+        return None
+    values = amounts.values[codes]
+    if held != "string" and amounts.kind == "number":  # cells that are numbers need no reading
+        is_number = np.array([isinstance(cell, Real) for cell in column], dtype=bool)
+        values[is_number] = column[is_number].to_numpy(dtype=float)
+    return replace(amounts, values=values)
 
 
 def read_vectors(column: pd.Series) -> Array | None:
@@ -66,7 +79,7 @@ def read_labels(column: pd.Series) -> tuple[Array, pd.Series]:
     """
     try:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    except TypeError:  # cells that cannot be hashed
+    except (TypeError, NotImplementedError):  # cells that cannot be hashed
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"), use_na_sentinel=False)
     text = tidy(pd.Series([_as_text(value) for value in distinct], dtype=object))
     text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).replace("", MISSING)
@@ -83,9 +96,12 @@ def _as_text(value: Any) -> str:
 
 
 def _times(column: pd.Series, held: str) -> Amounts:
+    is_arrow = isinstance(column.dtype, pd.ArrowDtype)
     if held.startswith("timedelta"):
-        return Amounts(seconds_of(pd.to_timedelta(column)), "duration")
-    if column.dtype.kind != "M":
+        return Amounts(
+            seconds_of(pd.to_timedelta(column.astype(object) if is_arrow else column)), "duration"
+        )
+    if is_arrow or column.dtype.kind != "M":
         codes, distinct = pd.factorize(column)
         moments = np.array([*map(_moment, distinct), None], dtype="datetime64[us]")
         column = pd.Series(moments[codes])
@@ -102,38 +118,43 @@ def _moment(value: Any) -> Any:
 
 def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amounts | None:
     is_null = text.isin(_NULLS).to_numpy()
-    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool)
-    words = text[~is_null & ~has_digit]
-    spelling, rival = _best_spelling(text[has_digit], counts[has_digit], known)
-    if spelling is None or (known is None and len(words) > min(_MOST_WORDS, has_digit.sum() - 1)):
+    is_gap = is_null | text.str.fullmatch(_GAP_WORDS).to_numpy(bool)
+    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool) & ~is_gap
+    spelling, doubt = known, ""
+    if known is None and np.sum(~is_gap & ~has_digit) <= min(_MOST_WORDS, has_digit.sum() - 1):
+        spelling, doubt = _best_spelling(text[has_digit], counts[has_digit])
+    if spelling is None:
         return None
     values = np.full(len(text), np.nan)
     values[has_digit] = spelling.parse(text[has_digit])
-    values[text.str.fullmatch(r"[-+]?inf(inity)?").to_numpy(bool)] = np.inf
-    doubts, unread = [], has_digit & np.isnan(values)
-    if rival:
-        doubts.append(f"can be read in two ways, and {rival}. Convert it first if that is wrong.")
-    if unread.any():
-        doubts.append(
-            f"was read as {spelling.kind}s, but {counts[unread].sum():,} of its values, such as "
-            f"{text[unread].iloc[0]!r}, could not be and count as gaps. Correct them."
-        )
+    is_read, words = ~np.isnan(values), text[~is_gap & ~has_digit].tolist()
+    unread = text[has_digit & ~is_read].tolist()
+    digits = text[is_read]
+    is_whole = bool(digits.str.fullmatch(r"\d+").all())
     # A word for a gap explains why numbers came as text. Otherwise someone may have meant labels.
-    is_bare = not len(words) and bool(text[has_digit].str.fullmatch(r"\d+").all())
-    could_be_codes = is_bare and 2 < has_digit.sum() <= counts.sum() / 5
-    return Amounts(values, spelling.kind, spelling, " It also ".join(doubts), could_be_codes)
+    is_unexplained = is_whole and np.all(is_read | is_null) and 2 < len(digits) <= counts.sum() / 5
+    loss = ""
+    if unread or len(words) + text.eq("none").any() > 1:
+        loss = f"holds {spelling.kind}s and other values, such as {[*unread, *words][0]!r}"
+    elif spelling.kind == "number" and (
+        is_unexplained
+        or digits.str.match(r"0\d").any()
+        or (
+            is_whole
+            and len(digits) > 2
+            and set(digits.str.len()) == {_POSTCODE_DIGITS}
+            and counts[is_read].mean() > 2
+        )
+        or len(np.unique(values[is_read])) < len(digits)
+    ):
+        loss = "holds numbers as text that may be codes"
+    return Amounts(values, spelling.kind, spelling, doubt, [*unread, ""][0], loss)
 
 
-def _best_spelling(
-    text: pd.Series, counts: Array, known: Spelling | None
-) -> tuple[Spelling | None, str]:
+def _best_spelling(text: pd.Series, counts: Array) -> tuple[Spelling | None, str]:
     """The spelling that reads the most rows, with an example if another reads them otherwise."""
-    if not len(text):
-        return known, ""
     step = 1 + len(text) // _JUDGED_VALUES
     sample, shares = text.iloc[::step], counts[::step] / counts[::step].sum()
-    if known is not None and shares @ ~np.isnan(known.parse(sample)) >= _LEAST_READ:
-        return known, ""
     readings = {spelling: spelling.parse(sample) for spelling in candidates(sample)}
     read = {spelling: shares @ ~np.isnan(values) for spelling, values in readings.items()}
     best = max(read, key=lambda spelling: read[spelling])
