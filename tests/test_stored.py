@@ -8,6 +8,7 @@ import pickle
 from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -62,6 +63,14 @@ def test_stored_nuisances_can_be_targeted_again(path):
                 np.testing.assert_allclose(again.conf_int()[0], today.conf_int()[0], rtol=1e-4)
             assert np.all(np.abs(again.estimate_ - fitted.estimate_) <= fitted.stderr_ / 2)
             assert np.isfinite(fitted.clipping_path([0.05], X=X)["stderr"]).all()
+
+
+def test_a_preset_of_format_2_reads_a_raw_table_as_it_did():
+    """It took text dates and "A " for categories of their own, and must go on doing so."""
+    fitted, columns, wanted = opened(DATA / "raw_table.pickle.gz")
+    table = pd.DataFrame(columns)
+    np.testing.assert_allclose(fitted.predict_propensity(table), wanted, rtol=1e-5)
+    assert np.ptp(wanted) > 0.2
 
 
 def test_the_current_format_is_stored():

@@ -1,6 +1,5 @@
 """The path that every estimator takes: sample, nuisances, targeting, inference."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -9,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -17,16 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 from sktmle._typing import Array, Learner
 from sktmle.estimators._resampling import Resampler
 from sktmle.estimators._steps import Problem, Solution
+from sktmle.estimators._warnings import warn_of_data, warn_of_fit
 from sktmle.exceptions import (
-    DataWarning,
-    InferenceWarning,
-    MissingOutcomeWarning,
-    PositivityWarning,
-    TargetingWarning,
     _each_warning_once,
 )
 from sktmle.inference._pipeline import Result, infer
-from sktmle.inputs._audit import leaks, repeated_rows
 from sktmle.inputs._fingerprints import row_order
 from sktmle.inputs._sample import Sample, make_sample
 from sktmle.inputs._table import as_fitted_table, remember_columns
@@ -41,8 +34,6 @@ from sktmle.nuisance._folds import arm_sizes, fold_labels, sample_splits
 from sktmle.nuisance._learners import as_probability_learner, is_preset
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.nuisance._plan import FittedModels, OutcomePlan, Plan
-from sktmle.report._positivity import positivity_concern
-from sktmle.report._sample_ratio import sample_ratio_message
 
 _FORMAT = 3  # of pickled estimators; a change to what is stored needs a migration
 
@@ -106,15 +97,7 @@ class TargetedEstimator(BaseEstimator, ABC):
         with _each_warning_once(), limited_threads():
             sample = self._sample(X, T, Y, sample_weight, groups)
             method, plan = self._prepare(sample)
-            if sample.missing.any() and getattr(self, "missingness_learner", None) is None:
-                warnings.warn(
-                    f"Y is NaN in {sample.missing.sum()} of {len(sample)} rows, which are taken to "
-                    "be missing at random given X and T. Set missingness_learner (to 'default', "
-                    "say) to confirm this.",
-                    MissingOutcomeWarning,
-                    stacklevel=2,
-                )
-            self._audit(sample, groups)
+            warn_of_data(sample, groups, self._learners())
             fitters = self._fitters(sample)
             fits = plan.fit(fitters)
             problems = [
@@ -200,14 +183,8 @@ class TargetedEstimator(BaseEstimator, ABC):
         self._check_method(method, sample, plan)
         return method, plan
 
-    def _audit(self, sample: Sample, groups: Any) -> None:
-        learners = [v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")]
-        # A Pipeline may leave out any column, so what X holds is then the user's own affair.
-        selects = any(isinstance(learner, Pipeline) for learner in learners)
-        for message in filter(
-            None, [*([] if selects else leaks(sample, groups)), repeated_rows(sample)]
-        ):
-            warnings.warn(message, DataWarning, stacklevel=2)
+    def _learners(self) -> dict[str, Learner]:
+        return {k: v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")}
 
     def _seeds(self, count: int) -> list[int]:
         return spawn_seeds(draw_seed(self.random_state), count)
@@ -265,7 +242,8 @@ class TargetedEstimator(BaseEstimator, ABC):
         result, solutions = self._infer(problems, draws)
         inference, influence = result.inference, result.influence
         converged = all(solution.converged for solution in solutions)
-        _warn(first, converged, has_error=bool(self.n_bootstrap) or not np.isnan(influence).all())
+        has_error = bool(self.n_bootstrap) or not np.isnan(influence).all()
+        warn_of_fit(first, converged, has_error)
 
         self._format, self._inference, self._models = _FORMAT, inference, models
         self._rows, self._row_order = replace(first.sample, X=None), _row_order(first)
@@ -308,28 +286,10 @@ class TargetedEstimator(BaseEstimator, ABC):
         return self._models
 
     def __sklearn_tags__(self) -> Tags:
-        learners = [v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")]
-        return inherit_input_tags(super().__sklearn_tags__(), learners)
+        return inherit_input_tags(super().__sklearn_tags__(), list(self._learners().values()))
 
 
 def _row_order(problem: Problem) -> Array | None:
     if problem.sample.X is not None:
         return row_order(problem.sample.X)
     return problem.nuisances._origin.row_order if problem.nuisances._origin else None
-
-
-def _warn(problem: Problem, converged: bool, has_error: bool) -> None:
-    name = problem.method._name
-    if message := sample_ratio_message(problem.sample, problem.nuisances):
-        warnings.warn(message, DataWarning, stacklevel=2)
-    if message := positivity_concern(problem.sample, problem.nuisances, problem.overlap):
-        warnings.warn(message, PositivityWarning, stacklevel=2)
-    if not converged:
-        message = f"method={name!r} did not solve its equations, so converged_ is False."
-        warnings.warn(message, TargetingWarning, stacklevel=2)
-    if not has_error:
-        message = (
-            f"method={name!r} has no valid analytic standard error here, so stderr_ is NaN. "
-            "Set n_bootstrap to get one."
-        )
-        warnings.warn(message, InferenceWarning, stacklevel=2)
