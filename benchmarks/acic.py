@@ -12,12 +12,18 @@ import pandas as pd
 from benchmarks.harness import Study, cached_nuisances, record
 from sktmle import QuantileEffectOnTreated, QuantileTreatmentEffect
 
+DATA_OPTION = {"--data": {"type": Path, "required": True}}
+
+
+def load(folder, setting):
+    """X, T, Y and the row of true values."""
+    folder = Path(folder)
+    draws, truth = np.load(folder / "draws.npz"), pd.read_csv(folder / "truth.csv").iloc[setting]
+    return pd.read_csv(folder / "x.csv.gz"), draws["T"][setting], draws["Y"][setting], truth
+
 
 def medians(setting, folder):
-    folder = Path(folder)
-    X, draws = pd.read_csv(folder / "x.csv.gz"), np.load(folder / "draws.npz")
-    T, Y = draws["T"][setting], draws["Y"][setting]
-    truth = pd.read_csv(folder / "truth.csv").iloc[setting]
+    X, T, Y, truth = load(folder, setting)
     default = QuantileTreatmentEffect(random_state=0)
     nuisances = cached_nuisances("acic", f"density-{setting}", default, X, T, Y)
     default.fit_from_nuisances(nuisances, T, Y)
@@ -29,7 +35,7 @@ def medians(setting, folder):
 
 
 def main():
-    study = Study("acic", __doc__, False, {"--data": {"type": Path, "required": True}})
+    study = Study("acic", __doc__, False, DATA_OPTION)
     rows = study.run(medians, [{"folder": str(study.options.data)}], 77)
     covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     errors, widths = rows["estimate"] - rows["truth"], rows["upper"] - rows["lower"]

@@ -127,6 +127,18 @@ def ratios(rng, n):
     return X, 2.5 * (share - 0.5) + 0.5 * burden, y, 1.1 * y + 0.3
 
 
+def segments(rng, n):
+    """Three kinds of customer, a season, and a discount that starts at a total of two amounts."""
+    kind, day = rng.integers(3, size=n), rng.uniform(0, 365, n)
+    traits = rng.normal(size=(n, 4)) + np.array([[1, 1, 0, 0], [-1, 0, 1, 0], [0, -1, -1, 1]])[kind]
+    amounts = rng.gamma(2, 1 + 0.3 * kind[:, None], (n, 3))
+    excess, season = np.maximum(amounts[:, :2].sum(axis=1) - 5, 0), np.cos(day / 58)
+    y = np.log1p(excess) + season * (1 + (kind == 0)) / 2 + np.tanh(traits[:, 2]) + 0.5 * kind
+    y = y + rng.laplace(scale=0.7, size=n)
+    odds = 0.5 * np.log1p(excess) + 0.4 * season + 0.3 * traits[:, 2] - 0.6
+    return np.c_[traits, amounts, day], odds, y, y + 0.4 + 0.1 * excess
+
+
 def draw(design, n, seed):
     rng = np.random.default_rng(seed)
     X, odds, control, treated = design(rng, n)

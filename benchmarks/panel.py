@@ -42,6 +42,7 @@ TUNING = {
     "rare_outcome": (2000, ["ate"]),
     "small": (200, BOTH),
     "kinks": (1000, ["ate"]),
+    "rules": (1000, ["ate"]),
 }
 HELD_OUT = {
     "gruber_3b": (500, ["ate"]),
@@ -49,8 +50,8 @@ HELD_OUT = {
     "trial": (400, BOTH),
     "radial": (600, ["ate"]),
     "counts": (1500, ["ate"]),
-    "rules": (1000, ["ate"]),
     "ratios": (800, ["ate"]),
+    "segments": (1000, ["ate"]),
 }
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
@@ -126,19 +127,28 @@ def peer(seed, design, target, package):
     yield {"estimand": target, "estimate": estimate, "lower": lower, "upper": upper, "truth": true}
 
 
-def record_peers(study):
+def record_peers(study, packages):
+    """Run these packages again, and whatever the record lacks. Tuning is slow, so only the
+    held-out designs get it."""
     supported = {"doubleml": ("ate", "mean", "median", "quantiles"), "cleverly": ("ate",)}
+    recorded = pd.read_csv(PEERS, comment="#", index_col=KEYS).drop(
+        packages, level=2, errors="ignore"
+    )
+    done = set(recorded.index.droplevel(1))
     cells = [
         {"design": design, "target": target, "package": package}
         for design, (_, targets) in (TUNING | HELD_OUT).items()
         for target in targets
-        for package in supported
-        if target in supported[package]
+        for package, able in (
+            supported | {"doubleml_tuned": ("ate",) * (design in HELD_OUT)}
+        ).items()
+        if target in able and (design, package) not in done
     ]
-    summary = summarise(study.run(peer, cells, REPLICATIONS), KEYS)
-    columns = [name + end for name in MEASURES for end in ("", "_se")]
-    heading = PEERS.read_text().splitlines()[0]
-    PEERS.write_text(f"{heading}\n{summary[columns].to_csv(float_format='%.4g')}")
+    if cells:
+        seeds = range(REPLICATIONS)
+        summary = pd.concat([recorded, summarise(study.run(peer, cells, seeds=seeds), KEYS)])
+        heading = PEERS.read_text().splitlines()[0]
+        PEERS.write_text(f"{heading}\n{summary[recorded.columns].to_csv(float_format='%.4g')}")
 
 
 def comparison(rows):
@@ -164,10 +174,10 @@ def remainder_table(rows):
 
 
 def main():
-    flag = {"action": "store_true", "help": "run the peers again, and record their results"}
+    flag = {"nargs": "*", "help": "record the peers' missing results, and run those named again"}
     study = Study("panel", __doc__, arguments={"--peers": flag})
-    if study.options.peers:
-        record_peers(study)
+    if study.options.peers is not None:
+        record_peers(study, study.options.peers)
     counts = (
         f"{study.options.reps} replications"
         if study.options.reps
@@ -179,11 +189,13 @@ def main():
     study.add(
         f"sktmle has {counts}. The peers have the first {REPLICATIONS} of the same sequence of "
         "draws, and `ratio` is "
-        "sktmle's RMSE among those over the peer's. Both peers use 5 folds and LightGBM with "
-        f"`{peers.BOOSTING}` for both models. DoubleML keeps its own clipping, at 0.01. cleverly "
+        "sktmle's RMSE among those over the peer's. The peers use 5 folds. `doubleml` and "
+        f"`cleverly` use LightGBM with `{peers.BOOSTING}` for both models. `doubleml_tuned` stops "
+        f"each booster early on a fifth of its rows, with `{peers.STOPPED}` and the better of 4 "
+        "and 16 leaves. DoubleML keeps its own clipping, at 0.01. cleverly "
         "keeps its own automatic propensity bound, and is given the outcome's observed range "
         "widened by a tenth on each side. Their results are kept in `benchmarks/recorded`, and "
-        "`--peers` runs them again. The designs and sizes are in `benchmarks/panel.py`, "
+        "`--peers NAME` runs one again. The designs and sizes are in `benchmarks/panel.py`, "
         "`benchmarks/designs.py` and `sktmle.datasets`."
     )
     everything = []

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from lightgbm import LGBMClassifier, LGBMRegressor
+from lightgbm import LGBMClassifier, LGBMRegressor, early_stopping
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.model_selection import train_test_split
 
 BOOSTING = {
     "n_estimators": 100,
@@ -11,6 +13,39 @@ BOOSTING = {
     "n_jobs": 1,
     "verbose": -1,
 }
+STOPPED = BOOSTING | {"n_estimators": 1000, "learning_rate": 0.1, "min_child_samples": 10}
+del STOPPED["num_leaves"]
+
+
+class _Stopped(BaseEstimator):
+    """LightGBM with the size and number of trees that do best on held-out rows."""
+
+    def fit(self, X, y):
+        is_classifier = isinstance(self, ClassifierMixin)
+        X, held_X, y, held_y = train_test_split(
+            X, y, test_size=0.2, stratify=y if is_classifier else None, random_state=0
+        )
+        fits = [
+            (LGBMClassifier if is_classifier else LGBMRegressor)(num_leaves=leaves, **STOPPED).fit(
+                X, y, eval_set=[(held_X, held_y)], callbacks=[early_stopping(15, verbose=False)]
+            )
+            for leaves in (4, 16)
+        ]
+        self.best_ = min(fits, key=lambda fit: min(fit.best_score_["valid_0"].values()))
+        self.classes_ = np.unique(y)
+        return self
+
+    def predict(self, X):
+        return self.best_.predict(X)
+
+
+class StoppedRegressor(RegressorMixin, _Stopped):
+    pass
+
+
+class StoppedClassifier(ClassifierMixin, _Stopped):
+    def predict_proba(self, X):
+        return self.best_.predict_proba(X)
 
 
 def _numeric(X):
@@ -39,6 +74,11 @@ def doubleml(target, X, T, Y, seed, quantiles=0.5, learners=None):
         model = dml.DoubleMLQTE(data, propensity, propensity, quantiles=quantiles)
     model.fit()
     return model.coef[0], *model.confint().iloc[0]
+
+
+def doubleml_tuned(target, X, T, Y, seed):
+    outcome = StoppedClassifier if np.isin(Y, (0, 1)).all() else StoppedRegressor
+    return doubleml(target, X, T, Y, seed, learners=(outcome(), StoppedClassifier()))
 
 
 def cleverly(target, X, T, Y, seed, learners=None):

@@ -27,6 +27,7 @@ from sktmle.exceptions import (
     SmallSampleWarning,
     TargetingWarning,
 )
+from sktmle.learners._hal import HighlyAdaptiveLassoClassifier, HighlyAdaptiveLassoRegressor
 from sktmle.learners._super_learner import (
     SuperLearnerClassifier,
     SuperLearnerDensity,
@@ -57,6 +58,8 @@ __all__ = [
     "DistributionDisplay",
     "EffectDisplay",
     "FittedModel",
+    "HighlyAdaptiveLassoClassifier",
+    "HighlyAdaptiveLassoRegressor",
     "InferenceWarning",
     "InfluenceWarning",
     "LearnerError",

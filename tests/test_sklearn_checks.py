@@ -26,6 +26,8 @@ LEARNERS = [
     sktmle.BinnedHazardDensity(),
     sktmle.LocationScaleDensity(),
     sktmle.QuantileGridDensity(n_quantiles=3),
+    sktmle.HighlyAdaptiveLassoClassifier(1, n_knots=8, cv=2),
+    sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=8, cv=2),
 ]
 
 

@@ -57,10 +57,9 @@ def test_stored_nuisances_can_be_targeted_again(path):
     for fitted, _ in opened(path):
         if hasattr(fitted, "nuisances_"):
             again = clone(fitted).fit_from_nuisances(fitted.nuisances_, T, Y, X=X)
-            # A later release may target them better, and must then agree with its own new fit.
-            today = fitted if fitted._format == _FORMAT else clone(fitted).fit(X, T, Y)
-            if fitted._format > 1:  # the presets of format 1 made other predictions
-                np.testing.assert_allclose(again.conf_int()[0], today.conf_int()[0], rtol=1e-4)
+            if fitted._format == _FORMAT:  # a later release may target them better
+                np.testing.assert_allclose(again.conf_int()[0], fitted.conf_int()[0], rtol=1e-4)
+            np.testing.assert_allclose(again.stderr_, fitted.stderr_, rtol=0.25)
             assert np.all(np.abs(again.estimate_ - fitted.estimate_) <= fitted.stderr_ / 2)
             assert np.isfinite(fitted.clipping_path([0.05], X=X)["stderr"]).all()
 

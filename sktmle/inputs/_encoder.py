@@ -78,6 +78,9 @@ class TableEncoder(BaseEstimator):
         pairs = zip(ends, map(labels_of, self.columns_), strict=True)
         return tuple(int(end - 1) for end, labels in pairs if labels and labels.coded is not None)
 
+    def without_codes(self, X: Table) -> Array:
+        return np.delete(self.transform(X), self.code_columns(), axis=1)
+
     def many_levels(self, X: Table) -> dict[str, Array]:
         """Each row's level, in each category that has codes."""
         coded = [self.sources()[k][0] for k in self.code_columns()]

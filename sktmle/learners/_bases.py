@@ -61,7 +61,7 @@ class ColumnBasis:
         return replace(basis, rotation=rotation, amplitudes=np.sqrt(energy[keep] / energy[-1]))
 
     def line(self, x: Array) -> Array:
-        return np.asarray((np.clip(x, *self.limits) - self.centre) / self.scale, dtype=float)
+        return np.asarray((x.clip(*self.limits) - self.centre) / self.scale, dtype=float)
 
     def curves(self, x: Array) -> Array:
         return np.asarray(self._waves(x) @ self.rotation)

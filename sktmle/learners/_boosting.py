@@ -3,11 +3,17 @@
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from sktmle._typing import Array
-from sktmle.learners._fitting import draw_seed
-from sktmle.learners._preset_base import PresetLearner
-from sktmle.learners._splits import stratified_splits
+from sktmle.learners._fitting import draw_seed, subset
+from sktmle.learners._preset_base import PresetLearner, in_chunks
+from sktmle.learners._splines import SparseSplines
+from sktmle.learners._splits import Split, stratified_splits
+from sktmle.learners._thinning import WHOLE_BESIDE_TREES, sample_size, thinned
+
+_MANY_ROWS = 40_000  # beyond which the bins get finer, and more trees are allowed
+_FEWEST_FOR_TREES = 8000  # rows; with fewer, trees find only noise in what the splines leave
 
 
 class Boosting(PresetLearner):
@@ -28,42 +34,84 @@ class Boosting(PresetLearner):
         self.max_trees = max_trees
         self.random_state = random_state
 
-    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array | None:
+        train, test = self._boost(X, y, weight, groups)
+        if self.binary:
+            return None
+        residuals = y - self._score(X)
+        fitted, held_out = (np.abs(residuals[rows]).mean() for rows in (train, test))
+        residuals[train] *= max(held_out / fitted, 1) if fitted else 1
+        return np.asarray(residuals)
+
+    def _boost(
+        self, X: Array, y: Array, weight: Array, groups: Array | None, offset: Array | None = None
+    ) -> Split:
         import lightgbm  # slow to import, and not every fit needs it
 
         seed = draw_seed(self.random_state)
         strata = y if self.binary else np.zeros(len(y))
         train, test = stratified_splits(strata, 6 if len(y) < 20_000 else 10, groups, seed)[0]
         train = train if len(train) else test
+        growth = max(len(y) / _MANY_ROWS, 1) ** 0.3
         settings = {
             "objective": "binary" if self.binary else "regression",
             "learning_rate": self.learning_rate,
-            "num_leaves": self.leaves or int(np.clip(len(y) ** 0.3, 4, 24)),
+            "num_leaves": self.leaves or int(max(len(y) ** 0.3, 4)),
             "min_data_in_leaf": int(np.clip(np.sqrt(len(y)) / 2, 5, 100)),
             "lambda_l2": 2.0,
             "feature_fraction": 0.7 if X.shape[1] > 10 else 1.0,
-            "max_bin": 63,
-            "bin_construct_sample_cnt": 4000,
+            "max_bin": min(int(63 * growth**2), 255),
+            "bin_construct_sample_cnt": int(4000 * growth**2),
             "force_col_wise": True,
             "deterministic": True,
             "num_threads": 1,
             "verbosity": -1,
             "seed": seed,
         }
-        fitting = lightgbm.Dataset(X[train], y[train], weight=weight[train], params=settings)
+
+        def part(rows: Array) -> dict[str, Any]:
+            return {"label": y[rows], "weight": weight[rows], "init_score": subset(offset, rows)}
+
+        fitting = lightgbm.Dataset(X[train], params=settings, **part(train))
         self.booster_ = lightgbm.train(
             settings,
             fitting,
-            self.max_trees,
-            valid_sets=[fitting.create_valid(X[test], y[test], weight=weight[test])],
+            int(self.max_trees * growth),
+            valid_sets=[fitting.create_valid(X[test], **part(test))],
             callbacks=[lightgbm.early_stopping(12, verbose=False)],
         )
-        if self.binary:
-            return y
-        residuals = y - self._score(X)
-        fitted, held_out = (np.abs(residuals[rows]).mean() for rows in (train, test))
-        residuals[train] *= max(held_out / fitted, 1) if fitted else 1
-        return np.asarray(residuals)
+        return train, test
 
     def _score(self, X: Array) -> Array:
         return np.asarray(self.booster_.predict(X, raw_score=True, num_threads=1))
+
+
+class BoostedSplines(PresetLearner):
+    """The ``splines``, and with many rows, trees that correct them.
+
+    The splines have a fixed size and need only a sample. The trees go on learning from every row.
+    """
+
+    takes_all_rows = True
+
+    def __init__(self, splines: SparseSplines, random_state: Any = None) -> None:
+        self.splines = splines
+        self.random_state = random_state
+
+    @property
+    def binary(self) -> bool:  # type: ignore[override]
+        return self.splines.binary
+
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> None:
+        seed, arms = draw_seed(self.random_state), X[:, -1] if self.splines.pooled else None
+        rows, kept = thinned(y, arms, weight, sample_size(len(y), WHOLE_BESIDE_TREES), seed)
+        self.splines_, self.trees_ = clone(self.splines).fit(X[rows], y[rows], kept), None
+        if len(y) >= _FEWEST_FOR_TREES:
+            X = np.hstack([X, in_chunks(self.splines_.features, X)])
+            self.trees_ = Boosting(self.binary, random_state=seed)
+            self.trees_._boost(X, y, weight, groups, offset=X[:, -1])
+
+    def _score(self, X: Array) -> Array:
+        features = self.splines_.features(X)
+        correction = 0 if self.trees_ is None else self.trees_._score(np.hstack([X, features]))
+        return np.asarray(features[:, -1] + correction)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sktmle._typing import Array
 from sktmle.learners._evidence import BlockRidge
@@ -26,21 +27,33 @@ def moved(term: Term, places: dict[Cut, float]) -> Term:
     )
 
 
-def best_cuts(x: Array, order: Array, scores: Array) -> list[tuple[float, float]]:
-    """For each column of ``scores``, the statistic and the place of its best cut along x."""
-    x, scores = x[order], scores[order]
-    ends = np.unique(x.searchsorted(x[np.linspace(0, len(x) - 1, _GRID_SIZE).astype(int)], "right"))
-    starts = np.r_[0, ends[:-1]]
-    sums = np.add.reduceat(scores, starts).cumsum(axis=0)
-    squares = np.add.reduceat(scores**2, starts).cumsum(axis=0)
-    share = squares[:-1] / np.maximum(squares[-1], 1e-30)
-    balance = share * (1 - share)
-    statistic = (sums[:-1] - share * sums[-1]) ** 2 / np.maximum(balance * squares[-1], 1e-30)
-    statistic[balance < 0.03] = 0
-    return [
-        (statistic[at, k], _just_before(x, ends[at]))
-        for k, at in enumerate(statistic.argmax(axis=0) if len(statistic) else ())
-    ]
+class CutGrid(NamedTuple):
+    """The places at which a column may be cut, and the rows between them."""
+
+    places: Array
+    bins: csr_array  # bins by rows
+
+    @classmethod
+    def of(cls, x: Array) -> "CutGrid":
+        order = np.argsort(x)
+        x = x[order].astype(float)
+        ends = np.unique(
+            x.searchsorted(x[np.linspace(0, len(x) - 1, _GRID_SIZE).astype(int)], "right")
+        )
+        bins = csr_array((np.ones(len(x), np.float32), order, np.r_[0, ends]), (len(ends), len(x)))
+        return cls((x[ends[:-1] - 1] + x[ends[:-1]]) / 2, bins)
+
+    def best(self, scores: Array) -> list[tuple[float, float]]:
+        """For each column of ``scores``, the statistic and the place of its best cut."""
+        if not len(self.places):
+            return []
+        sums, squares = (self.bins @ scores).cumsum(axis=0), (self.bins @ scores**2).cumsum(axis=0)
+        share = squares[:-1] / np.maximum(squares[-1], 1e-30)
+        balance = share * (1 - share)
+        statistic = (sums[:-1] - share * sums[-1]) ** 2 / np.maximum(balance * squares[-1], 1e-30)
+        statistic[balance < 0.03] = 0
+        places = self.places[statistic.argmax(axis=0)]
+        return list(zip(statistic.max(axis=0).tolist(), places.tolist(), strict=True))
 
 
 def better_places(
@@ -66,12 +79,9 @@ def better_places(
         ends = np.flatnonzero(np.diff(ordered)) + 1
         evidence = -np.cumsum(gain[order])[ends - 1]
         mass = np.cumsum(np.exp(evidence - evidence.max()))
-        place = _just_before(ordered, ends[mass.searchsorted(mass[-1] / 2)])
+        end = ends[mass.searchsorted(mass[-1] / 2)]
+        place = (float(ordered[end - 1]) + float(ordered[end])) / 2
         residuals = if_below - fit.curvature * jump * (x > place)
         if place != cut.place:
             places[cut] = place
     return places
-
-
-def _just_before(ordered: Array, position: int) -> float:
-    return (float(ordered[position - 1]) + float(ordered[position])) / 2

@@ -7,6 +7,7 @@ cross-validation is needed and useless blocks shrink to nothing.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import expit
 
 from sktmle._typing import Array
@@ -32,10 +33,14 @@ def fit_block_ridge(
     binary: bool,
     variances: Array,
     coefficients: Array,
+    alike: Array,
 ) -> BlockRidge:
-    """Improve the starting ``variances`` and ``coefficients``. Block 0 is left unpenalised."""
+    """Improve the starting ``variances`` and ``coefficients``. Block 0 is left unpenalised.
+
+    The blocks marked ``alike`` have one column each, and share a penalty unless they stand out.
+    """
     noise, total = 1.0, weight.sum()
-    for iteration in range((3 if coefficients.any() else 5) if binary else 6):
+    for iteration in range((3 if coefficients[1:].any() else 5) if binary else 6):
         if binary or not iteration:
             score = design @ coefficients if binary else np.zeros(len(y))
             mean = expit(score) if binary else score
@@ -45,7 +50,7 @@ def fit_block_ridge(
         for _ in range(2 if binary else 1):
             variances = np.r_[1e3, variances[1:]]
             scale = np.sqrt(variances[blocks])
-            shrunk = np.linalg.inv(gram * np.outer(scale, scale) + np.eye(len(scale)))
+            shrunk = _inverse(gram * np.outer(scale, scale) + np.eye(len(scale)))
             covariance = shrunk * np.outer(scale, scale)
             proposal = covariance @ moment
             freedom = np.bincount(blocks, 1 - np.diag(shrunk))
@@ -53,13 +58,32 @@ def fit_block_ridge(
                 squares = weight @ y**2 - 2 * proposal @ moment + proposal @ gram @ proposal
                 noise = max(squares, 1e-8 * total) / max(total - freedom.sum(), 1)
             size = np.bincount(blocks, proposal**2) / noise
-            variances = np.clip(size / np.maximum(freedom, 1e-9), 1e-10, 25 if binary else 1e6)
+            variances = _next_variances(variances, size, freedom, alike)
+            variances = np.clip(variances, 1e-10, 25 if binary else 1e6)
         if binary:
             proposal = _without_overshoot(design, y, weight, 1 / scale**2, coefficients, proposal)
         coefficients = proposal
     fitted = design @ coefficients
     residuals = y - (expit(fitted) if binary else fitted)
     return BlockRidge(coefficients, covariance, variances, freedom, noise, residuals, curvature)
+
+
+def _inverse(matrix: Array) -> Array:
+    """By Cholesky's factor, which takes a third of the work, unless rounding has spoilt it."""
+    root, failed = lapack.dpotrf(matrix)
+    if failed:
+        return np.linalg.inv(matrix)
+    upper = lapack.dpotri(root)[0]
+    return np.asarray(upper + np.triu(upper, 1).T)
+
+
+def _next_variances(variances: Array, size: Array, freedom: Array, alike: Array) -> Array:
+    """Left to penalties of their own, a third of all useless columns would stay in the fit."""
+    updated = size / np.maximum(freedom, 1e-9)
+    # The squared z-score that a column would have with no penalty, against the largest of noise.
+    weak = alike & (updated < 2 * np.log(alike.sum() + 1) * variances * (1 - freedom))
+    updated[weak] = size[weak].sum() / max(freedom[weak].sum(), 1e-9)
+    return np.asarray(updated)
 
 
 def _without_overshoot(

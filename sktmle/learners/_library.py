@@ -15,14 +15,16 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._table import append_columns, take
-from sktmle.learners._fitting import check_takes_weights, fit_learner, prepared, subset
-from sktmle.learners._kinds import Density, Kind
+from sktmle.learners._fitting import check_takes_weights, fit_learner, last_step, prepared, subset
+from sktmle.learners._kinds import Density, Kind, Regression
 from sktmle.learners._levels import LevelEffects
 from sktmle.learners._parallel import Runner
-from sktmle.learners._splits import Split
+from sktmle.learners._splits import Split, stratified_splits
+from sktmle.learners._thinning import WHOLE, WHOLE_BESIDE_TREES, sample_size, thinned
 
 _TRIAL_ROWS = 3000
-_MAX_TRAINING_ROWS = 200_000
+# A preset is stacked on one arm's own rows if they would be outvoted, or are plenty.
+_OUTVOTED, _PLENTY = 0.2, 1000
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Library:
     members: dict[str, Learner]
     preprocessor: Learner = None
     discrete: bool = False
-    economical: bool = False  # on large samples, screen the members and cap the training rows
+    economical: bool = False  # on large samples, screen the members and thin the training rows
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,27 @@ class Job:
             if self.weight is not None:
                 check_takes_weights(learner, name)
 
-    def trial(self, train: Array, test: Array) -> "Job":
-        """The job on one split, holding no other rows."""
-        rows = np.r_[train, test]
-        names = "y", "usable", "weight", "groups", "treatment"
+    def own_arms(self) -> list[int]:
+        """The values of the treatment that get stacking weights of their own."""
+        if self.treatment is None or not self.library.economical:
+            return []
+        counts = np.bincount(self.treatment[self.usable])
+        return np.flatnonzero((counts < _OUTVOTED * counts.sum()) | (counts >= _PLENTY)).tolist()
+
+    def thinned(self, rows: Array, size: int) -> tuple[Array, Array | None]:
+        """A sample of these rows, and its weights."""
+        vectors = self.y[rows], subset(self.treatment, rows), subset(self.weight, rows)
+        kept, weight = thinned(*vectors, size, self.seed)
+        return rows[kept], weight
+
+    def trial(self) -> "Job":
+        """The job on one split of a small sample, holding no other rows."""
+        rows, weight = self.thinned(np.flatnonzero(self.usable), 2 * _TRIAL_ROWS)
+        names = "y", "usable", "groups", "treatment"
         vectors: dict[str, Any] = {name: subset(getattr(self, name), rows) for name in names}
-        positions = np.arange(len(rows))
-        split = positions[: len(train)], positions[len(train) :]
-        return replace(self, X=take(self.X, rows), splits=[split], **vectors)
+        arms = np.zeros(len(rows)) if self.treatment is None else self.treatment[rows]
+        split = stratified_splits(arms, 2, None, self.seed)[0]
+        return replace(self, X=take(self.X, rows), splits=[split], weight=weight, **vectors)
 
 
 @dataclass(frozen=True)
@@ -86,6 +101,7 @@ class FittedLibrary:
 
     job: Job
     fits: dict[str, list[_Fit]]
+    arm: int | None = None  # if given, only its rows judge the members
 
     def _evidence(self, folds: Sequence[int]) -> tuple[Array, Array]:
         job = self.job
@@ -93,7 +109,23 @@ class FittedLibrary:
         rows = np.concatenate([job.splits[k][1] for k in folds])
         rows = rows[job.usable[rows]]
         weight = np.ones(len(rows)) if job.weight is None else job.weight[rows]
-        return np.column_stack(columns), weight
+        evidence = np.column_stack(columns)
+        if self.arm is None:
+            return evidence, weight
+        own = subset(job.treatment, rows) == self.arm
+        evidence, weight = evidence[own], weight[own]
+        if not (isinstance(job.kind, Regression) and 0 < len(weight) < _PLENTY):
+            return evidence, weight
+        # A few rows do not show where a member extrapolates wildly. So one more row's worth of
+        # weight is spread over all of X, with the arm's mean for an outcome.
+        predicted = [
+            np.concatenate([fits[k].predictions[self.arm] for k in folds])[:: 1 + len(rows) // 5000]
+            for fits in self.fits.values()
+        ]
+        prior = np.average(job.y[rows[own]], weights=weight) - np.column_stack(predicted)
+        return np.r_[evidence, prior], np.r_[
+            weight, np.full(len(prior), weight.mean() / len(prior))
+        ]
 
     def weights(self, without: int | None = None) -> dict[str, float]:
         """The stacking weights, from the held-out rows of every split but this one."""
@@ -161,21 +193,25 @@ def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:
     members, trials = [list(job.library.members) for job in jobs], {}
     for k, job in enumerate(jobs):
         if job.library.economical and len(job.splits) > 1 and job.usable.sum() > 4 * _TRIAL_ROWS:
-            rows = np.random.default_rng(job.seed).permutation(np.flatnonzero(job.usable))
-            trials[k] = job.trial(rows[:_TRIAL_ROWS], rows[-_TRIAL_ROWS:])
+            trials[k] = job.trial()
     if trials:
         fitted = _fit_members(
             list(trials.values()), [members[k] for k in trials], runner, "Screening"
         )
         for k, trial in zip(trials, fitted, strict=True):
-            weights, risks = trial.weights(), trial.job.kind.in_nats(trial.risks())
-            hopeful = risks < np.nanmin(risks) + 0.15
+            views = [trial, *(replace(trial, arm=arm) for arm in trial.job.own_arms())]
+            wanted = {m for view in views for m, share in view.weights().items() if share > 0.05}
+            risks = trial.job.kind.in_nats(trial.risks())
             members[k] = [
                 m
-                for m, near in zip(members[k], hopeful, strict=True)
-                if near or weights.get(m, 0) > 0.05
+                for m, near in zip(members[k], risks < np.nanmin(risks) + 0.15, strict=True)
+                if near or m in wanted or _takes_all_rows(jobs[k].library.members[m])
             ]
     return members
+
+
+def _takes_all_rows(member: Learner) -> bool:
+    return getattr(last_step(member), "takes_all_rows", False)
 
 
 def with_treatment(X: Table, treatment: Array | int | None) -> Table:
@@ -217,13 +253,16 @@ def _fit_and_predict(learner: Learner, job: Job, train: Array, test: Array) -> _
     kind, train = job.kind, train[job.usable[train]]
     if not len(train):
         raise ValueError("the fold has no training rows")
-    if job.library.economical and len(train) > _MAX_TRAINING_ROWS:
-        train = np.sort(np.random.default_rng(job.seed).permutation(train)[:_MAX_TRAINING_ROWS])
+    weight = subset(job.weight, train)
+    if job.library.economical and not _takes_all_rows(learner):
+        has_trees = any(map(_takes_all_rows, job.library.members.values()))
+        size = sample_size(len(train), WHOLE_BESIDE_TREES if has_trees else WHOLE)
+        train, weight = job.thinned(train, size)
     model = fit_learner(
         kind.adapt(learner, job.y[train]),
         with_treatment(take(job.X, train), subset(job.treatment, train)),
         job.y[train],
-        subset(job.weight, train),
+        weight,
         subset(job.groups, train),
     )
     if not len(test):

@@ -1,6 +1,7 @@
 """What the presets' own learners share: each fits a real or a 0/1 target on encoded columns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -28,9 +29,7 @@ class PresetLearner(BaseEstimator, ABC):
                 clone(self).fit(X, y == k, sample_weight, groups) for k in self.classes_
             ]
             return self
-        weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
-        # Scaled to their effective number, weights claim no more information than there is.
-        weight = weight * weight.sum() / (weight**2).sum()
+        weight = np.ones(len(y)) if sample_weight is None else _effective(sample_weight, y)
         self.n_features_in_, self._centre, self._scale = X.shape[1], 0.0, 1.0
         if self.binary:
             self.classes_ = np.array([0, 1])
@@ -39,20 +38,19 @@ class PresetLearner(BaseEstimator, ABC):
         # Rounding makes the fit the same in any unit of y.
         target = ((y - self._centre) / self._scale).astype(np.float32).astype(float)
         residuals = self._fit(X, target, weight, groups)
-        if not self.binary:
+        if residuals is not None:
             self._held_out_residuals = self._scale * residuals
         return self
 
     @abstractmethod
-    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array:
-        """Fit, and for a real target return residuals of the size that new rows would have."""
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array | None:
+        """Fit, and return residuals of the size that new rows would have, if they are at hand."""
 
     @abstractmethod
     def _score(self, X: Array) -> Array: ...
 
     def _scores(self, X: Array) -> Array:
-        chunks = np.array_split(np.asarray(X), 1 + len(X) // _CHUNK_ROWS)
-        return np.concatenate([self._score(chunk) for chunk in chunks]).astype(float)
+        return in_chunks(self._score, X).astype(float)
 
     def predict(self, X: Array) -> Array:
         if self.binary:
@@ -70,3 +68,18 @@ class PresetLearner(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.estimator_type = "classifier" if self.binary else "regressor"
         return tags
+
+
+def in_chunks(function: Callable[[Array], Array], X: Array) -> Array:
+    chunks = np.array_split(np.asarray(X), 1 + len(X) // _CHUNK_ROWS)
+    return np.concatenate([function(chunk) for chunk in chunks])
+
+
+def _effective(weight: Any, y: Array) -> Array:
+    """Weights scaled to claim as much information about y's mean as they really hold.
+
+    This is Kish's effective size, but for rare events it goes by the events' own weights.
+    """
+    weight = np.asarray(weight) / np.mean(weight)
+    squares = weight * (y - np.average(y, weights=weight)) ** 2 if np.ptp(y) else weight
+    return np.asarray(weight * squares.sum() / (weight @ squares or squares.sum() or 1.0))

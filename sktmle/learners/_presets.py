@@ -6,11 +6,12 @@ from sktmle._typing import Learner
 from sktmle.density._hazard import BinnedHazardDensity
 from sktmle.density._location_scale import LocationScaleDensity
 from sktmle.inputs._vectors import check_option
-from sktmle.learners._boosting import Boosting
+from sktmle.learners._boosting import BoostedSplines, Boosting
 from sktmle.learners._by_arm import ByArm, DensityByArm
 from sktmle.learners._splines import SparseSplines
 
 PRESETS = ("fast", "default", "thorough")
+_INDICES = 4
 
 
 def preset_members(kind: str, preset: str, pooled: bool = False) -> list[tuple[str, Learner]]:
@@ -23,10 +24,15 @@ def preset_members(kind: str, preset: str, pooled: bool = False) -> list[tuple[s
 
 def _means(binary: bool, preset: str, pooled: bool) -> dict[str, Learner]:
     splines = partial(SparseSplines, binary, pooled=pooled)
-    members: dict[str, Learner] = {"linear": splines(rounds=0), "splines": splines()}
+    members: dict[str, Learner] = {
+        "linear": splines(rounds=0),
+        "splines": splines(indices=_INDICES),
+    }
     if pooled:
         members["linear_by_arm"] = ByArm(SparseSplines(binary, rounds=0))
+        members["mean_by_arm"] = ByArm(SparseSplines(binary, rounds=0, smooth=False))
     if preset != "fast":
+        members["splines"] = BoostedSplines(members["splines"])
         members["steps"] = splines(smooth=False, tame=False, caution=0.7)
         members["boosting"] = Boosting(binary)
         if pooled:
@@ -44,7 +50,7 @@ def _densities(preset: str, pooled: bool) -> dict[str, Learner]:
     on_scores = partial(LocationScaleDensity, outcome_transform="normal_scores")
     members: dict[str, Learner] = {
         "linear": LocationScaleDensity(splines(rounds=0)),
-        "splines_on_scores": on_scores(splines(), scale_regressor=line),
+        "splines_on_scores": on_scores(splines(indices=_INDICES), scale_regressor=line),
     }
     if pooled:
         members["linear"] = DensityByArm(LocationScaleDensity(line))

@@ -5,12 +5,14 @@ matter together though neither does alone. Score statistics against the residual
 A term then enters if its Bayes factor beats the log of the number of its rivals.
 """
 
+from math import log
 from typing import NamedTuple
 
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.learners._cuts import Cut, best_cuts, cuts_of
+from sktmle.learners._candidates import Candidates
+from sktmle.learners._cuts import Cut, CutGrid, cuts_of
 from sktmle.learners._evidence import BlockRidge
 from sktmle.learners._terms import Factor, Term, Terms
 
@@ -19,7 +21,6 @@ _N_SMOOTH, _N_STEPS, _N_REUSED, _N_PAIRS = 20, 16, 6, 3  # places on the shortli
 _SHORTLIST_ROWS = 6000
 _SIDES = ("above", "below")
 _LEADING = 3  # columns of a block that the shortlist looks at
-_STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
 
 
 class _Leading(NamedTuple):
@@ -42,6 +43,7 @@ class TermSearch:
         # The shortlist is made on an even sample of the rows, and judged on all of them.
         self.rows = slice(None, None, 1 + len(terms.X) // _SHORTLIST_ROWS)
         self.sample = terms if self.rows.step == 1 else Terms(terms.bases, terms.X[self.rows])
+        self.grids: dict[int, CutGrid] = {}
         self.curved = {j for j in columns if terms.bases[j].is_curved}
         lines = [Factor(j, "line") for j in columns if j != treatment]
         curves = [Factor(j, "curves") for j in columns if j in self.curved]
@@ -83,40 +85,20 @@ class TermSearch:
         if not shortlist:
             return {}
         blocks = [self.terms.block(term).scaled for term in shortlist]
-        ends = np.cumsum([block.shape[1] for block in blocks])
-        spans = np.split(np.arange(ends[-1]), ends[:-1])
-        candidates = np.hstack(blocks)
-        score = candidates.T @ residuals / np.sqrt(fit.noise)
-        root = np.sqrt(fit.curvature)[:, None]
-        candidates *= root
-        overlap = (design * root).T @ candidates
-        # What the candidates could add, once the present terms have had their say.
-        information = candidates.T @ candidates - overlap.T @ fit.covariance @ overlap
-
-        def merit(k: int) -> tuple[float, float]:
-            energy, directions = np.linalg.eigh(information[np.ix_(spans[k], spans[k])])
-            if energy[-1] < 1e-8:
-                return -np.inf, 0.0
-            variances = _STRENGTHS[:, None] / energy[-1]
-            inflation = 1 + variances * np.maximum(energy, 0)
-            explained = variances * (score[spans[k]] @ directions) ** 2 / inflation
-            evidence = (explained - np.log(inflation)).sum(axis=1) / 2
-            return evidence.max() - self._cost(shortlist[k]), variances[evidence.argmax(), 0]
-
-        chosen, merits = {}, np.array([merit(k)[0] for k in range(len(shortlist))])
+        candidates = Candidates(blocks, design, fit, residuals)
+        costs = [self._cost(term) for term in shortlist]
+        merits = np.array([candidates.evidence(k)[0] - cost for k, cost in enumerate(costs)])
+        chosen = {}
         for k in np.argsort(-merits, kind="stable")[: (merits > 0).sum()]:
-            gain, variance = merit(k)
-            if gain > 0:
-                chosen[shortlist[k]], span = variance, spans[k]
-                precision = information[np.ix_(span, span)] + np.eye(len(span)) / variance
-                transfer = np.linalg.solve(precision, information[span]).T
-                score = score - transfer @ score[span]
-                information = information - transfer @ information[span]
+            evidence, variance = candidates.evidence(k)
+            if evidence > costs[k]:
+                chosen[shortlist[k]] = variance
+                candidates.admit(k, variance)
         return chosen
 
     def _cost(self, term: Term) -> float:
         cuts = sum(1 if c in self.known else 3.5 for c in cuts_of(term) if c.column in self.curved)
-        rivals = self._order(term) * np.log(len(self.columns) + 1) + cuts
+        rivals = self._order(term) * log(len(self.columns) + 1) + cuts
         return float(self.caution * (rivals + 0.5 * (len(term) > self._order(term))))
 
     def _order(self, term: Term) -> int:
@@ -129,7 +111,7 @@ class TermSearch:
         return [Factor(column, side, self.terms.bases[column].centre) for side in _SIDES]
 
     def _leading(self, terms: list[Term]) -> _Leading:
-        blocks = [self.sample.block(term) for term in terms or [()]]
+        blocks = [self.sample.block(term, _LEADING) for term in terms or [()]]
         sizes = [block.amplitudes[:_LEADING] for block in blocks]
         columns = np.hstack([block.columns[:, :_LEADING] for block in blocks], dtype=np.float32)
         starts = np.cumsum([0] + [len(size) for size in sizes[:-1]])
@@ -148,7 +130,8 @@ class TermSearch:
 
     def _steps(self, scores: _Leading, columns: list[int]) -> list[Term]:
         """The best cut of each column under each parent, as in growing a tree."""
-        first, costs = scores.columns[:, scores.starts], [self._cost(t) for t in scores.terms]
+        first = np.ascontiguousarray(scores.columns[:, scores.starts])
+        costs = [self._cost(term) for term in scores.terms]
         found = [
             (statistic - costs[k], scores.terms[k], j, place)
             for j in columns
@@ -183,7 +166,9 @@ class TermSearch:
     def _best_cuts(self, scores: Array, j: int) -> list[tuple[float, float]]:
         if j not in self.curved:
             return []
-        return best_cuts(self.sample.X[:, j], self.sample.order(j), scores)
+        if j not in self.grids:
+            self.grids[j] = CutGrid.of(self.sample.X[:, j])
+        return self.grids[j].best(scores)
 
 
 def _score_statistics(scores: Array, columns: Array) -> Array:

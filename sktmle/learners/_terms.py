@@ -7,6 +7,8 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.learners._bases import ColumnBasis
 
+_ONE = np.ones(1)
+
 
 class Factor(NamedTuple):
     column: int
@@ -45,12 +47,24 @@ class Terms:
             self._orders[column] = np.argsort(self.X[:, column])
         return self._orders[column]
 
-    def block(self, term: Term) -> Block:
+    def lines(self, columns: list[int]) -> Array:
+        return np.array([self.bases[j].line(self.X[:, j]) for j in columns]).T
+
+    def with_sums(self, columns: list[int], weights: Array) -> "Terms":
+        """The table with one more column for each column of weights."""
+        sums = (self.lines(columns) @ weights).astype(np.float32)
+        return Terms(self.bases, np.hstack([self.X, sums]))
+
+    def block(self, term: Term, most: int = 20) -> Block:
         n_curved = sum(factor.kind == "curves" for factor in term)
-        width = 20 if n_curved > 1 else 12 if len(term) == 1 else 7
+        width = min(20 if n_curved > 1 else 12 if len(term) == 1 else 7, most)
         blocks = [self._factor(factor) for factor in term]
-        columns, amplitudes = blocks[0] if term else (np.ones((len(self.X), 1)), np.ones(1))
+        columns, amplitudes = blocks[0] if term else (np.ones((len(self.X), 1)), _ONE)
         for other in blocks[1:]:
+            if len(other.amplitudes) == 1 or len(amplitudes) == 1:  # nothing to choose among
+                columns = columns[:, :width] * other.columns[:, :width]
+                amplitudes = amplitudes[:width] * other.amplitudes[:width]
+                continue
             products = np.outer(amplitudes, other.amplitudes)
             largest = np.argsort(-products, axis=None, kind="stable")[:width]
             left, right = np.unravel_index(largest, products.shape)
@@ -71,7 +85,7 @@ class Terms:
                 self._curves[factor.column] = np.asfortranarray(basis.curves(x))
             return Block(self._curves[factor.column], basis.amplitudes)
         if factor.kind == "line":
-            return Block(basis.line(x)[:, None], np.ones(1))
+            return Block(basis.line(x)[:, None], _ONE)
         if factor.kind == "sign":
-            return Block(np.where(x > factor.cut, 1.0, -1.0)[:, None], np.ones(1))
-        return Block(1.0 * ((x > factor.cut) == (factor.kind == "above"))[:, None], np.ones(1))
+            return Block(np.where(x > factor.cut, 1.0, -1.0)[:, None], _ONE)
+        return Block(1.0 * ((x > factor.cut) == (factor.kind == "above"))[:, None], _ONE)

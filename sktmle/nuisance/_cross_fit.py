@@ -61,6 +61,7 @@ class FittedModel:
     _kind: Kind
     _preprocessor: Learner
     _pooled: bool
+    _by_arm: "dict[int, FittedModel] | None" = None  # the arms that are stacked on their own rows
 
     @property
     def weights_(self) -> Array:
@@ -78,6 +79,8 @@ class FittedModel:
         return f"<FittedModel on {len(self.estimators_)} folds>\n{self._table}"
 
     def _by_fold(self, X: Table, arm: int) -> list[Any]:
+        if self._by_arm and arm in self._by_arm:
+            return self._by_arm[arm]._by_fold(X, arm)
         X = X if self._preprocessor is None else self._preprocessor.transform(as_table(X))
         X = with_treatment(X, arm if self._pooled else None)
         return [
@@ -161,19 +164,19 @@ def fit_repeats(
 
 def _assemble(library: FittedLibrary) -> Fit:
     job, kind = library.job, library.job.kind
-    weights = [library.weights(without=fold) for fold in range(len(job.splits))]
-    fits = [{name: library.fits[name][fold] for name in mix} for fold, mix in enumerate(weights)]
-    mixes, tests = [np.array([*mix.values()]) for mix in weights], [test for _, test in job.splits]
-    predictions, spreads = [], []
+    model, tests = _stacked(library), [test for _, test in job.splits]
+    by_arm = {arm: _stacked(replace(library, arm=arm)) for arm in job.own_arms()}
+    model, predictions, spreads = replace(model, _by_arm=by_arm), [], []
     for arm in range(1 if job.treatment is None else job.treatment.max() + 1):
-        members = [[fit.predictions[arm] for fit in fold.values()] for fold in fits]
+        weights = by_arm.get(arm, model).fold_weights_
+        mixes = [np.array([*mix.values()]) for mix in weights]
+        members = [
+            [library.fits[name][fold].predictions[arm] for name in mix]
+            for fold, mix in enumerate(weights)
+        ]
         predictions.append(kind.stitch(list(map(kind.blend, members, mixes)), tests))
         varies = len(library.fits) > 1 and not isinstance(kind, Density)
         spreads.append(kind.stitch(list(map(_spread, members, mixes)), tests) if varies else 0.0)
-    models = [{name: fit.model for name, fit in fold.items()} for fold in fits]
-    pooled = job.treatment is not None
-    table = _table(library, weights, models)
-    model = FittedModel(models, weights, table, kind, job.preprocessor, pooled)
     if len(library.fits) == 1:
         return Fit(model, predictions, spreads)
     equal, by_fold = (
@@ -187,6 +190,14 @@ def _assemble(library: FittedLibrary) -> Fit:
         for arm in range(len(predictions))
     ]
     return Fit(model, predictions, spreads, unstacked)
+
+
+def _stacked(library: FittedLibrary) -> FittedModel:
+    job = library.job
+    weights = [library.weights(without=fold) for fold in range(len(job.splits))]
+    models = [{m: library.fits[m][fold].model for m in mix} for fold, mix in enumerate(weights)]
+    table, pooled = _table(library, weights, models), job.treatment is not None
+    return FittedModel(models, weights, table, job.kind, job.preprocessor, pooled)
 
 
 def _spread(predictions: list[Array], mix: Array) -> Array:

@@ -14,7 +14,8 @@ from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._fingerprints import count_slopes, row_order
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import append_columns, take
-from sktmle.learners._kinds import Classification, Density, Kind
+from sktmle.learners._kinds import Classification, Density, Kind, Regression
+from sktmle.nuisance._ancova import with_ancova
 from sktmle.nuisance._balancing import balanced_in_levels
 from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repeats
@@ -106,6 +107,8 @@ class FittedModels:
         models = {"propensity": self.propensity, "missingness": self.missingness}
         if control is treated or control is None:
             models["outcome"] = treated
+            for arm, model in ((treated and treated._by_arm) or {}).items():
+                models[f"outcome ({('control', 'treated')[arm]})"] = model
         else:
             models |= {"outcome (control)": control, "outcome (treated)": treated}
         tables = {name: model.summary() for name, model in models.items() if model is not None}
@@ -175,6 +178,11 @@ class Plan:
             propensity = calibrated(propensity, predictions, sample)
             categories = treatment.model._preprocessor.many_levels(sample.X)
             propensity = balanced_in_levels(propensity, categories, sample)
+        if fitter.splits and plan.is_preset and plan.pooled and isinstance(plan.kind, Regression):
+            encoder = models[1]._preprocessor
+            predictions = with_ancova(
+                predictions, propensity, sample, lambda: encoder.without_codes(sample.X)
+            )
         nuisances = Nuisances(
             propensity,
             predictions,
