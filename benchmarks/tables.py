@@ -119,9 +119,9 @@ def main():
     )
     ratios = rows.groupby(keys)[["estimate", "ancova", "truth"]].apply(ratio_to_ancova)
     study.add(
-        "## Trials\n\nThese are 50/50 trials with 500, 2,000 and 3,000 rows, with 200 replications for "
-        "a known propensity and 100 for a fitted one. X holds the "
-        "outcome before the trial, and two idle columns. ANCOVA is least squares on T and X.",
+        "## Trials\n\nThese are 50/50 trials with 500, 2,000 and 3,000 rows, with 200 replications "
+        "for a known propensity and 100 for a fitted one. X holds the outcome before the trial, "
+        "and two idle columns. ANCOVA is least squares on T and X.",
         with_errors(summarise(rows, keys).join(ratios), ["rmse", "over ANCOVA's", "coverage"]),
     )
     study.finish()

@@ -265,7 +265,9 @@ class TargetedEstimator(BaseEstimator, ABC):
             remember_columns(self, first.sample.X)
         if models is not None:
             self.propensity_learner_ = models.propensity
-            self.outcome_learners_ = models.outcomes
+            self.outcome_learners_ = tuple(
+                model and model._of_arm(arm) for arm, model in enumerate(models.outcomes)
+            )
             self.missingness_learner_ = models.missingness
             self.stacking_weights_ = models.stacking_weights()
             self.encoding_ = models.encoding()

@@ -90,7 +90,8 @@ COMMON = """
     propensity_learner_, missingness_learner_, outcome_learners_ : FittedModel
         The learners, as fitted on each fold. The last is a pair: control, treated.
     stacking_weights_ : DataFrame
-        Each library member's cross-validated risk and weight.
+        Each library member's cross-validated risk and weight. An arm that a pooled preset stacks
+        on its own rows has a part of its own, after that of both arms.
     encoding_ : DataFrame or None
         How the presets read each column of X. None if no learner is a preset.
     nuisances_ : tuple of Nuisances

@@ -62,7 +62,7 @@ class _HighlyAdaptiveLasso(BaseEstimator):
         weight, groups = as_weights(weight, len(y)), as_groups(groups, len(y))
         weight = np.ones(len(y)) if weight is None else weight
         self._check_sizes(X.shape[1])
-        self.knots_ = [_knots(column[weight > 0], self.n_knots) for column in X.T]
+        self.knots_ = [_knots(column, weight, self.n_knots) for column in X.T]
         strata = y if isinstance(self, ClassifierMixin) else np.zeros(len(y))
         splits = make_splits(self.cv, X, y, strata, groups, draw_seed(self.random_state))
         codes = self._codes(X)
@@ -102,7 +102,8 @@ class _HighlyAdaptiveLasso(BaseEstimator):
         def problem(rows: Array) -> IndicatorLasso:
             rows = rows[weight[rows] > 0]
             shares = weight[rows] / weight[rows].sum()
-            return IndicatorLasso(codes[rows], y[rows], shares, binary, degree, self.max_terms)
+            sizes = degree, self.n_knots, self.max_terms
+            return IndicatorLasso(codes[rows], y[rows], shares, binary, *sizes)
 
         def loss(fit: Steps, rows: Array) -> float:
             score = fit.score(codes[rows])
@@ -197,8 +198,18 @@ class HighlyAdaptiveLassoClassifier(ClassifierMixin, _HighlyAdaptiveLasso):
         return np.asarray(self.classes_[best])
 
 
-def _knots(x: Array, count: int) -> Array:
-    """Evenly spaced among the distinct values, the least of which needs no knot."""
-    values = np.unique(x)
-    positions = np.unique(np.arange(1, count + 1) * len(values) // (count + 1))
-    return np.asarray(values[1:] if len(values) <= count + 1 else values[positions])
+def _knots(x: Array, weight: Array, count: int) -> Array:
+    """Midway between neighbouring values, so that rounding moves no row across one.
+
+    They are evenly spaced among the distinct values, and the nearest go beside any value that
+    many rows share.
+    """
+    values, positions = np.unique(x[weight > 0].astype(float), return_inverse=True)
+    gaps = np.arange(len(values) - 1)
+    if len(gaps) > count:
+        gaps = np.arange(1, count + 1) * len(values) // (count + 1) - 1
+        shares = np.bincount(positions, weight[weight > 0]) / weight.sum()
+        for tied in np.flatnonzero(shares > max(0.05, 2 / count)):
+            beside = np.unique(np.clip([tied - 1, tied], 0, len(values) - 2))
+            gaps[np.argsort(np.abs(gaps - tied + 0.5), kind="stable")[: len(beside)]] = beside
+    return np.unique(values[gaps] / 2 + values[gaps + 1] / 2)

@@ -17,9 +17,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
 from sktmle._typing import Array
+from sktmle.targeting._logistic import log_loss
 
 _CHUNK_CELLS = 2_000_000
 _N_ENTRANTS, _MAX_STEPS = 40, 30
+_DAMPINGS = 4.0 ** np.arange(7)  # the last makes the least curvature the largest there can be
 _SLACK = 1.02  # an indicator stays out unless its gradient exceeds the penalty by this factor
 
 
@@ -51,6 +53,7 @@ class IndicatorLasso:
     weight: Array
     binary: bool
     degree: int
+    n_knots: int
     max_terms: int
 
     def constant(self) -> Steps:
@@ -76,12 +79,21 @@ class IndicatorLasso:
                 break
             start = np.r_[fit.coefficients, np.zeros(len(corners) - len(fit.corners))]
             curvature = self.weight * (np.maximum(mean * (1 - mean), 1e-4) if self.binary else 1)
-            fit = self._step(
-                Steps(corners, start, 0.0), curvature, curvature * score + residuals, penalty
-            )
-            score, last = fit.score(self.codes), score
-            moved = np.abs(score - last).max() * self.binary
+            last, before = score, self._objective(fit, score, penalty)
+            for damping in _DAMPINGS:  # a full step overshoots in a small group unlike the rest
+                stiff = damping * curvature
+                fit = self._step(
+                    Steps(corners, start, 0.0), stiff, stiff * last + residuals, penalty
+                )
+                score = fit.score(self.codes)
+                if not self.binary or self._objective(fit, score, penalty) < before + 1e-7:
+                    break
+            moved = damping * np.abs(score - last).max() * self.binary
         return fit
+
+    def _objective(self, fit: Steps, score: Array, penalty: float) -> float:
+        """The penalised log loss, for a 0/1 target."""
+        return log_loss(score, self.y, self.weight) + penalty * np.abs(fit.coefficients).sum()
 
     def _step(self, start: Steps, curvature: Array, pull: Array, penalty: float) -> Steps:
         """The weighted lasso of pull / curvature on these indicators."""
@@ -114,7 +126,7 @@ class IndicatorLasso:
         for order in range(1, self.degree + 1):
             # Each further column halves the knots, so that the grids stay small.
             tops = self.codes.max(axis=0).astype(int)
-            strides = -(-np.maximum(tops, 1) // max(tops.max() >> (order - 1), 1))
+            strides = -(-np.maximum(tops, 1) // max(self.n_knots >> (order - 1), 1))
             coarse = (self.codes // strides.astype(self.codes.dtype)).T.copy()
             for columns in map(list, combinations(np.flatnonzero(tops), order)):
                 shape = tops[columns] // strides[columns] + 1

@@ -43,4 +43,10 @@ def with_ancova(
     weighted = design.T * weight
     slopes = np.linalg.lstsq(weighted @ design, weighted @ residuals, rcond=1e-10)[0]
     common = design[:, :-1] @ slopes[:-1]
-    return predictions[0] + common, predictions[1] + common + slopes[-1]
+    # The arms' levels follow the sampling weights themselves, not their squares.
+    return tuple(
+        prediction
+        + common
+        + np.average(residuals - common, weights=sample.weight * sample.seen(arm))
+        for arm, prediction in enumerate(predictions)
+    )

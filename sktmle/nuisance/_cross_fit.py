@@ -78,9 +78,11 @@ class FittedModel:
     def __repr__(self) -> str:
         return f"<FittedModel on {len(self.estimators_)} folds>\n{self._table}"
 
+    def _of_arm(self, arm: int) -> "FittedModel":
+        return (self._by_arm or {}).get(arm, self)
+
     def _by_fold(self, X: Table, arm: int) -> list[Any]:
-        if self._by_arm and arm in self._by_arm:
-            return self._by_arm[arm]._by_fold(X, arm)
+        own = self._of_arm(arm)
         X = X if self._preprocessor is None else self._preprocessor.transform(as_table(X))
         X = with_treatment(X, arm if self._pooled else None)
         return [
@@ -88,7 +90,7 @@ class FittedModel:
                 [self._kind.predict(model, X) for model in models.values()],
                 np.array(list(weights.values())),
             )
-            for models, weights in zip(self.estimators_, self.fold_weights_, strict=True)
+            for models, weights in zip(own.estimators_, own.fold_weights_, strict=True)
         ]
 
     def _predict(self, X: Table, arm: int = 1) -> Any:
@@ -168,7 +170,7 @@ def _assemble(library: FittedLibrary) -> Fit:
     by_arm = {arm: _stacked(replace(library, arm=arm)) for arm in job.own_arms()}
     model, predictions, spreads = replace(model, _by_arm=by_arm), [], []
     for arm in range(1 if job.treatment is None else job.treatment.max() + 1):
-        weights = by_arm.get(arm, model).fold_weights_
+        weights = model._of_arm(arm).fold_weights_
         mixes = [np.array([*mix.values()]) for mix in weights]
         members = [
             [library.fits[name][fold].predictions[arm] for name in mix]
