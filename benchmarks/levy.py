@@ -11,12 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 
 from benchmarks.harness import Study, logistic, record, summarise, with_errors
-from sktmle import (
-    HighlyAdaptiveLassoClassifier,
-    Nuisances,
-    SuperLearnerClassifier,
-    TreatmentEffectVariance,
-)
+from sktmle import Nuisances, SuperLearnerClassifier, TreatmentEffectVariance
 from sktmle.datasets import make_levy
 from sktmle.methods import TMLE
 
@@ -98,18 +93,6 @@ def table1(seed):
         yield wald(fitted.fit(data.X, data.T, data.Y), truth("case1"), estimator=name)
 
 
-def adaptive_lasso(seed):
-    data = make_levy(1000, design="case1", random_state=seed)
-    lasso = HighlyAdaptiveLassoClassifier(n_knots=16, cv=3)
-    for name, cross_fit in {"lasso, TMLE": False, "lasso, CV-TMLE": True}.items():
-        fitted = TreatmentEffectVariance(
-            logistic(), lasso, method=TMLE(), pool_arms=True, cross_fit=cross_fit, random_state=seed
-        ).fit(data.X, data.T, data.Y)
-        yield wald(fitted, truth("case1"), estimator=name, interval="the paper's")
-    fitted.set_params(method="tmle").fit_from_nuisances(fitted.nuisances_, data.T, data.Y)
-    yield record(fitted, truth("case1"), 1, estimator=name, interval="ours")
-
-
 def constant_effect(seed, outcome, learners):
     data, rng = make_levy(1000, design="case2", random_state=seed), np.random.default_rng([seed, 1])
     mean = 0.1 + 0.6 * data.conditional_means[0] + 0.15 * data.T
@@ -165,15 +148,6 @@ def main():
         "libraries are R packages. Ours are a logistic regression and additive splines in each "
         "arm, then those and a random forest.",
         table,
-    )
-    rows = study.run(adaptive_lasso, [{}], 100)
-    study.add(
-        "## The highly adaptive lasso\n\nCase 1, n = 1,000, 100 replications. The outcome model is "
-        "`HighlyAdaptiveLassoClassifier(n_knots=16, cv=3)` alone, with T as a column. The last row "
-        "also has our default fluctuation.",
-        with_errors(
-            summarise(rows, ["estimator", "interval"]), ["bias", "mse", "coverage", "width"]
-        ),
     )
     cells = [
         {"outcome": o, "learners": k}

@@ -145,8 +145,7 @@ def record_peers(study, packages):
         if target in able and (design, package) not in done
     ]
     if cells:
-        seeds = range(REPLICATIONS)
-        summary = pd.concat([recorded, summarise(study.run(peer, cells, seeds=seeds), KEYS)])
+        summary = pd.concat([recorded, summarise(study.run(peer, cells, REPLICATIONS), KEYS)])
         heading = PEERS.read_text().splitlines()[0]
         PEERS.write_text(f"{heading}\n{summary[recorded.columns].to_csv(float_format='%.4g')}")
 
@@ -155,13 +154,17 @@ def comparison(rows):
     mine = summarise(rows.assign(package="sktmle"), KEYS)
     mine.loc[mine["bias"].isna(), "width"] = np.nan
     theirs = pd.read_csv(PEERS, comment="#", index_col=KEYS)
-    paired = summarise(rows[rows["seed"] < REPLICATIONS], KEYS[:2])["rmse"]
-    theirs["ratio"] = paired.reindex(theirs.index.droplevel(2)).to_numpy() / theirs["rmse"]
-    both = pd.concat([mine, theirs])
-    both = both.iloc[
-        [k for key in paired.index for k, at in enumerate(both.index) if at[:2] == key]
+    theirs = theirs[theirs.index.isin(rows["design"], level=0)]
+    theirs["ratio"] = [
+        summarise(rows[rows["seed"] < reps], KEYS[:2])["rmse"][key[:2]] / rmse
+        for key, reps, rmse in theirs[["reps", "rmse"]].itertuples()
     ]
-    return with_errors(both, MEASURES).assign(ratio=both["ratio"].round(2))
+    both = pd.concat([mine, theirs])
+    order = [k for key in mine.index for k, at in enumerate(both.index) if at[:2] == key[:2]]
+    both = both.iloc[order]
+    return with_errors(both, MEASURES).assign(
+        reps=both["reps"].astype(int), ratio=both["ratio"].round(2)
+    )
 
 
 def remainder_table(rows):
@@ -178,18 +181,10 @@ def main():
     study = Study("panel", __doc__, arguments={"--peers": flag})
     if study.options.peers is not None:
         record_peers(study, study.options.peers)
-    counts = (
-        f"{study.options.reps} replications"
-        if study.options.reps
-        else (
-            f"{REPLICATIONS} replications, and "
-            + " and ".join(f"{count:,} on `{design}`" for design, count in CLOSE_CALLS.items())
-        )
-    )
     study.add(
-        f"sktmle has {counts}. The peers have the first {REPLICATIONS} of the same sequence of "
-        "draws, and `ratio` is "
-        "sktmle's RMSE among those over the peer's. The peers use 5 folds. `doubleml` and "
+        "Every package meets the same sequence of draws, and `reps` says how many. `ratio` is "
+        "sktmle's RMSE over the peer's. Where sktmle has fewer draws, the ratio carries their "
+        "Monte Carlo error in full. The peers use 5 folds. `doubleml` and "
         f"`cleverly` use LightGBM with `{peers.BOOSTING}` for both models. `doubleml_tuned` stops "
         f"each booster early on a fifth of its rows, with `{peers.STOPPED}` and the better of 4 "
         "and 16 leaves. DoubleML keeps its own clipping, at 0.01. cleverly "

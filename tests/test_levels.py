@@ -38,12 +38,13 @@ def test_every_level_is_adjusted_for(cls):
     assert np.isfinite(restored.predict_propensity(X.assign(store="new"))).all()
 
 
-def test_the_propensity_matches_each_levels_share_treated():
+def test_the_weights_balance_each_level():
     X, T, Y = stores()
     fitted = sktmle.AverageTreatmentEffect("fast", "fast", random_state=0).fit(X, T, Y)
-    means = X.assign(T=T, e=fitted.raw_propensity_).groupby("store")[["T", "e"]].mean()
+    chance = fitted.raw_propensity_
+    means = X.assign(T=T, gap=T / chance - (1 - T) / (1 - chance)).groupby("store").mean()
     mixed = means[means["T"].between(0, 1, inclusive="neither")]
-    np.testing.assert_allclose(mixed["e"], mixed["T"], atol=1e-6)
+    np.testing.assert_allclose(mixed["gap"], 0, atol=1e-6)
 
 
 def test_small_levels_are_named_only_if_they_confound():
