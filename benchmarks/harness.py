@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from tqdm import tqdm
 
-from sktmle.learners._parallel import limited_threads
+from sktmle.learners.engine._parallel import limited_threads
 
 HERE = Path(__file__).parent
 

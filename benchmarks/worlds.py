@@ -13,7 +13,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import qmc
 
 from sktmle import Nuisances
-from sktmle.density._distributions import Distribution
+from sktmle.learners.densities._distributions import Distribution
 
 MEANS = ["ate", "att", "missing mean", "ratio", "vte"]
 QUANTILES = ["qte", "qtt", "missing quantile"]

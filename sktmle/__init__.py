@@ -1,9 +1,6 @@
 """Targeted maximum likelihood estimators that are scikit-learn estimators."""
 
-from sktmle import datasets, methods
-from sktmle.density._hazard import BinnedHazardDensity, binned_hazard_library
-from sktmle.density._location_scale import LocationScaleDensity
-from sktmle.density._quantile_grid import QuantileGridDensity
+from sktmle import _stored, datasets, methods
 from sktmle.estimators._means import (
     AverageEffectOnTreated,
     AverageTreatmentEffect,
@@ -14,6 +11,7 @@ from sktmle.estimators._quantiles import (
     QuantileEffectOnTreated,
     QuantileTreatmentEffect,
 )
+from sktmle.estimators._tails import ExceedanceEffect, TailMeanEffect
 from sktmle.estimators._variance import TreatmentEffectVariance
 from sktmle.exceptions import (
     DataWarning,
@@ -27,12 +25,15 @@ from sktmle.exceptions import (
     SmallSampleWarning,
     TargetingWarning,
 )
-from sktmle.learners._hal import HighlyAdaptiveLassoClassifier, HighlyAdaptiveLassoRegressor
 from sktmle.learners._super_learner import (
     SuperLearnerClassifier,
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
+from sktmle.learners.densities._hazard import BinnedHazardDensity, binned_hazard_library
+from sktmle.learners.densities._location_scale import LocationScaleDensity
+from sktmle.learners.densities._quantile_grid import QuantileGridDensity
+from sktmle.learners.lasso._hal import HighlyAdaptiveLassoClassifier, HighlyAdaptiveLassoRegressor
 from sktmle.nuisance._cross_fit import FittedModel
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._diagnostics import Diagnostics
@@ -40,10 +41,13 @@ from sktmle.report._displays import (
     BalanceDisplay,
     ConditionalEffectDisplay,
     DistributionDisplay,
-    EffectDisplay,
     OverlapDisplay,
     StackingDisplay,
 )
+from sktmle.report._effect_display import EffectDisplay
+from sktmle.report._estimates import Estimates
+
+_stored.register()
 
 __version__ = "0.1.0"
 
@@ -57,6 +61,8 @@ __all__ = [
     "Diagnostics",
     "DistributionDisplay",
     "EffectDisplay",
+    "Estimates",
+    "ExceedanceEffect",
     "FittedModel",
     "HighlyAdaptiveLassoClassifier",
     "HighlyAdaptiveLassoRegressor",
@@ -80,6 +86,7 @@ __all__ = [
     "SuperLearnerClassifier",
     "SuperLearnerDensity",
     "SuperLearnerRegressor",
+    "TailMeanEffect",
     "TargetingWarning",
     "TreatmentEffectVariance",
     "binned_hazard_library",

@@ -19,7 +19,7 @@ from sktmle import (
     SuperLearnerDensity,
     binned_hazard_library,
 )
-from sktmle.density._bins import denby_mallows_edges
+from sktmle.learners.densities._bins import denby_mallows_edges
 from tests.helpers import on, simple_data
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import sktmle
 from sktmle.inputs._encoder import TableEncoder
-from sktmle.learners._levels import LevelEffects
+from sktmle.learners.stacking._levels import LevelEffects
 from tests.helpers import ESTIMATORS
 
 

@@ -45,7 +45,7 @@ def test_the_steps_end_at_the_reported_error_and_allowances_only_add(cls):
     np.testing.assert_array_equal(steps["repeats"], fitted.stderr_)
     assert (steps.loc[:, "bootstrap":"remainder"].diff(axis=1).iloc[:, 1:] >= 0).all(axis=None)
     assert (steps["few_rows"] > steps["clusters"]).all()
-    assert fitted.diagnostics().stderr_steps is steps
+    assert fitted.diagnostics().stderr_steps.equals(steps)
 
 
 @quietly

@@ -33,8 +33,10 @@ def test_the_remainder_is_the_exact_bias_when_the_errors_are_the_spreads(wrong, 
 
     propensity = Fit(None, [chances(g)], [slips[0][:, None]])
     missingness = Fit(None, [chances(p)] * 2, [slips[1][:, None]] * 2)
-    doubt = Disagreement.of(propensity, missingness, [miss, miss]).of_weight(value, on_treated)
-    overlap = Overlap([arm], np.ones((1, 120)), 0, 0, g, on_treated)
+    doubt = Disagreement.of(propensity, missingness, [miss, miss], 120).of_weight(
+        value, np.array([[0], [1 * on_treated]])
+    )
+    overlap = Overlap(None, (value,), [arm], np.ones((1, 120)), 0, 0)
     found = overlap.weighting(0, doubt).allowances(q, spread=miss).bias
     assert found == pytest.approx(abs(bias), rel=1e-3, abs=1e-12)
 

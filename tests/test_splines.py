@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from sktmle import SuperLearnerRegressor
 from sktmle.datasets import make_kang_schafer
-from sktmle.learners._splines import SparseSplines
+from sktmle.learners.presets.splines._splines import SparseSplines
 
 # None of these has any main effect to lead a greedy search to it.
 PURE = {

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sktmle
-from sktmle.estimators._base import _FORMAT
+from sktmle._stored import FORMAT
 from sktmle.methods import CollaborativeTMLE
 from tests.helpers import DATA, ESTIMATORS, QUANTILE, on, simple_data
 
@@ -57,7 +57,7 @@ def test_stored_nuisances_can_be_targeted_again(path):
     for fitted, _ in opened(path):
         if hasattr(fitted, "nuisances_"):
             again = clone(fitted).fit_from_nuisances(fitted.nuisances_, T, Y, X=X)
-            if fitted._format == _FORMAT:  # a later release may target them better
+            if fitted._format == FORMAT:  # a later release may target them better
                 np.testing.assert_allclose(again.conf_int()[0], fitted.conf_int()[0], rtol=1e-4)
             np.testing.assert_allclose(again.stderr_, fitted.stderr_, rtol=0.25)
             assert np.all(np.abs(again.estimate_ - fitted.estimate_) <= fitted.stderr_ / 2)
@@ -73,7 +73,7 @@ def test_a_preset_of_format_2_reads_a_raw_table_as_it_did():
 
 
 def test_the_current_format_is_stored():
-    assert (DATA / f"format{_FORMAT}.pickle.gz").exists()
+    assert (DATA / f"format{FORMAT}.pickle.gz").exists()
 
 
 if __name__ == "__main__":
@@ -87,6 +87,6 @@ if __name__ == "__main__":
     ]
     learners = [sktmle.SuperLearnerDensity(**options), sktmle.QuantileGridDensity(n_quantiles=3)]
     fits = [e.fit(X, T, Y) for e in causal] + [learner.fit(X, Y) for learner in learners]
-    with gzip.open(DATA / f"format{_FORMAT}.pickle.gz", "xb") as file:
+    with gzip.open(DATA / f"format{FORMAT}.pickle.gz", "xb") as file:
         pickle.dump(versions(), file)
         pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from sktmle import AverageTreatmentEffect, SuperLearnerRegressor
-from sktmle.learners._boosting import BoostedSplines
-from sktmle.learners._splines import SparseSplines
-from sktmle.learners._thinning import sample_size, thinned
-from sktmle.learners._wide import shared_factors
+from sktmle.learners.engine._thinning import sample_size, thinned
+from sktmle.learners.presets._boosting import BoostedSplines
+from sktmle.learners.presets.splines._splines import SparseSplines
+from sktmle.learners.presets.splines._wide import shared_factors
 
 SCORES = {
     "a cut-off": lambda x: 2.0 * (x[:, 0] - x[:, 3] + 0.5 * x[:, 5] > 0.4),
@@ -86,7 +86,7 @@ def test_trees_correct_what_the_splines_cannot_hold():
     truth = np.cos(3 * x[:, 0] * x[:, 1]) + x[:, 0] * x[:, 1]
     alone, boosted = (
         unexplained(model, x, truth, np.random.default_rng(1))
-        for model in (SparseSplines(), BoostedSplines(SparseSplines(), random_state=0))
+        for model in (SparseSplines(), BoostedSplines(random_state=0))
     )
     assert boosted < 0.7 * alone
 
@@ -122,7 +122,7 @@ def test_rare_events_lose_nothing_to_a_thinned_fit():
 
 
 def test_a_thinned_stack_is_still_accurate(monkeypatch):
-    monkeypatch.setattr("sktmle.learners._library.WHOLE", 500)
+    monkeypatch.setattr("sktmle.learners.stacking._library.WHOLE", 500)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(8000, 2))
     assert (

@@ -15,7 +15,7 @@ from sktmle import (
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
-from sktmle.learners._solver import least_squares_weights, likelihood_weights
+from sktmle.learners.stacking._solver import least_squares_weights, likelihood_weights
 from tests.helpers import Column, expected, simple_data, table
 
 DATA = table("superlearner")
@@ -119,8 +119,8 @@ def test_presets_can_be_spelled_out(cls):
 
 
 def test_large_samples_screen_out_hopeless_members(monkeypatch):
-    monkeypatch.setattr("sktmle.learners._library._TRIAL_ROWS", 70)
-    monkeypatch.setattr("sktmle.learners._library.WHOLE_BESIDE_TREES", 200)
+    monkeypatch.setattr("sktmle.learners.stacking._library._TRIAL_ROWS", 70)
+    monkeypatch.setattr("sktmle.learners.stacking._library.WHOLE_BESIDE_TREES", 200)
     stack = SuperLearnerRegressor(random_state=0).fit(X, X[:, 0] ** 2 + Y / 100)
     assert np.isnan(stack.summary().loc["linear", "cv_risk"])
     assert stack.summary().loc["splines", "weight"] > 0.9

@@ -1,22 +1,26 @@
 """The parts of the estimators' docstrings that they share."""
 
 PROPENSITY = """
-    propensity_learner : classifier, preset name or float, default=None
-        The model for P(T = 1 | X): any classifier with ``predict_proba``; "fast", "default"
-        (None) or "thorough"; or the known probability of a randomised trial.
+    propensity_learner : classifier, preset name, float or dict, default=None
+        The model for T given X: any classifier with ``predict_proba``, or "fast", "default" (None)
+        or "thorough". For a randomised trial, give the known chance of treatment, or a dict with
+        the chance of each level.
 """
 
 DENSITY = """
     density_learner : density, classifier, regressor or preset name, default=None
         The model for Y given X. A classifier is wrapped in
         ``BinnedHazardDensity`` and a regressor in ``LocationScaleDensity``.
+    adjust_for_propensity : bool, default=False
+        Give the density the propensity's log odds as a last column, which protects a
+        misspecified outcome model.
+"""
+
+QUANTILES = """
     quantiles : float or list of float, default=0.5
         All levels share one set of nuisance fits.
     method : str or ``TMLE``, default="tmle"
         "tmle", "aipw", "one_step", "ipw", "firpo" or "plugin".
-    adjust_for_propensity : bool, default=False
-        Give the density the propensity's log odds as a last column, which protects a
-        misspecified outcome model.
 """
 
 OUTCOME = """
@@ -32,22 +36,28 @@ MEAN_METHODS = """
         "unadjusted", "wls", "bht", "prc", "cao", "tan_ols", "tan_wls" or "tan_rv".
 """
 
-POOLING = """
+CONTRAST = """
+    contrast : {"difference", "ratio", "odds_ratio", "lift"}, default="difference"
+        Lift is the difference over the control's value. For the two ratios, ``stderr_`` and
+        ``influence_`` are on the log scale, as is the building of intervals.
+"""
+
+POPULATION = """
+    population : {"all", "treated", "controls", "overlap", "trimmed"}, default="all"
+        Whom the effect is for. "overlap" weights each row by e(1 - e), and "trimmed" leaves out
+        the rows with extreme propensities. Among three or more levels, "treated" needs
+        ``treated_label``.
+"""
+
+EFFECT = """
+    control_label : default=None
+        The value of T that the others are compared with. Three to 20 levels need it.
     pool_arms : "auto" or bool, default="auto"
-        Fit one outcome model with T as its last column, or one for each arm. "auto" pools
+        Fit one outcome model with T in its last columns, or one for each arm. "auto" pools
         for the presets, which find interactions with T, and not for other learners. A Pipeline
         that selects columns still passes T to its last step.
-"""
-
-CONTRAST = """
-    contrast : {"difference", "ratio", "odds_ratio"}, default="difference"
-        For ratios, ``stderr_`` and ``influence_`` are on the log scale, as is the building of
-        intervals.
-"""
-
-MISSINGNESS = """
     missingness_learner : classifier or preset name, default=None
-        The model for the chance that Y is not NaN. It sees T as its last column.
+        The model for the chance that Y is not NaN. It sees T in its last columns.
 """
 
 COMMON = """
@@ -73,25 +83,30 @@ COMMON = """
     Attributes
     ----------
     estimate_, stderr_ : ndarray of shape (n_estimates,)
+        By level, and within a level by quantile or threshold.
     stderr_steps_ : DataFrame
         Each standard error after each step on the way from the raw influence values, which shows
         how much the clusters, the bootstrap, each allowance and the repeats added.
     influence_ : ndarray of shape (n_rows, n_estimates)
         Influence values, times any sampling weights, and scaled by any allowance that ``stderr_``
         makes for poor overlap or the presets' errors. NaN if the method has none.
-    arm_estimates_ : ndarray of shape (n_arms, n_levels)
-        Control, then treated.
-    propensity_, raw_propensity_ : ndarray of shape (n_rows,)
-        P(T = 1 | X) after and before clipping.
+    levels_ : ndarray of shape (n_arms,)
+        The arms' labels. Two go as (control, treated), and more in sorted order.
+    arm_estimates_ : ndarray of shape (n_arms, n_values)
+        Each arm's own value, at each quantile or threshold.
+    population_ : str
+        Who the estimates are for, in words.
+    propensity_, raw_propensity_ : ndarray of shape (n_rows,) or (n_rows, n_arms)
+        P(T = 1 | X), or the chance of each of three or more levels, after and before clipping.
     propensity_clip_ : float
     converged_ : bool
     n_iter_ : int
         The most updates that any arm or level took.
     propensity_learner_, missingness_learner_, outcome_learners_ : FittedModel
-        The learners, as fitted on each fold. The last is a pair: control, treated.
+        The learners, as fitted on each fold. The last has one for each arm.
     stacking_weights_ : DataFrame
         Each library member's cross-validated risk and weight. An arm that a pooled preset stacks
-        on its own rows has a part of its own, after that of both arms.
+        on its own rows has a part of its own, after that of all arms.
     encoding_ : DataFrame or None
         How the presets read each column of X. None if no learner is a preset.
     nuisances_ : tuple of Nuisances
@@ -100,7 +115,7 @@ COMMON = """
 """
 
 QUANTILE_ATTRIBUTES = """
-    quantiles_ : ndarray of shape (n_estimates,)
+    quantiles_ : ndarray of shape (n_quantiles,)
     point_mass_ : ndarray of bool
         Whether an arm's quantile sits on a point mass. Near one, or in a far tail, the interval
         comes from inverting the CDF's, and ``stderr_`` is its width at 95% over 3.92.

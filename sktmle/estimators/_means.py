@@ -1,95 +1,39 @@
-"""The three mean estimators (Porter et al. 2011), which differ only in their arms."""
+"""The estimators of means (Porter et al. 2011)."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-import pandas as pd
 
 from sktmle._docstrings import fill_doc
-from sktmle._typing import Array
-from sktmle.estimators import _mean_methods
+from sktmle._typing import Array, Learner, Table, Vector
+from sktmle.estimands._contrasts import Itself
+from sktmle.estimands._estimand import Estimand
+from sktmle.estimands._means import Mean
+from sktmle.estimands._populations import Everyone
+from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._regression import (
-    RegressionEffect,
-    RegressionEstimator,
-    judge_variance,
-    mean_allowances,
-)
-from sktmle.estimators._steps import Problem, Solution, arm_signs
-from sktmle.exceptions import InferenceWarning
-from sktmle.inference._pipeline import Scores
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import check_option
-from sktmle.nuisance._plan import Plan
+from sktmle.estimators._settings import Parts
+from sktmle.inputs._sample import Coding
+from sktmle.inputs._table import as_fitted_table
 
 
-class MeanEstimator(RegressionEstimator):
-    _methods: ClassVar[tuple[str, ...]] = _mean_methods.ALL
+def predict(self: CausalEstimator, X: Table) -> Array:
+    """The conditional effect E[Y(1) - Y(0) | X] under the initial outcome fit.
 
-    def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
-        _mean_methods.check_method(method, sample, plan)
-        contrast, y = getattr(self, "contrast", "difference"), sample.y[sample.observed]
-        check_option(contrast, "contrast", ["difference", "ratio", "odds_ratio"])
-        if contrast != "difference" and method._name in _mean_methods.JOINT:
-            raise ValueError(
-                f"method={method._name!r} targets the difference alone, so it cannot give "
-                f"contrast={contrast!r}. Use 'tmle'."
-            )
-        if contrast != "difference" and (y.min() < 0 or (contrast == "odds_ratio" and y.max() > 1)):
-            needs = "0 or more" if contrast == "ratio" else "between 0 and 1"
-            raise ValueError(
-                f"contrast={contrast!r} needs Y to be {needs}, and it runs from {y.min():g} to "
-                f"{y.max():g}."
-            )
-
-    def _solve(self, problem: Problem) -> Solution:
-        sample, bounds = problem.sample, self._bounds(problem.sample)
-        contrast = getattr(self, "contrast", "difference")
-        fits, attributes = _mean_methods.solve_means(problem, bounds)
-        means = np.array([fit.estimate for fit in fits])
-        estimate, gradient = _contrast(means, contrast)
-        unknown = np.full(len(sample), np.nan)
-        by_arm = np.array([unknown if fit.influence is None else fit.influence for fit in fits])
-        influence, limits = gradient @ by_arm, (-np.inf, np.inf)
-        if sample.is_binary and contrast == "difference":
-            limits = min(-1.0 if len(fits) > 1 else 0.0, estimate), max(1.0, estimate)
-        scores = Scores(
-            np.array([estimate]),
-            influence[:, None],
-            mean_allowances(problem, fits, gradient),
-            log_scale=contrast != "difference",
-            limits=limits,
-            is_degenerate=not judge_variance(sample, influence[:, None]),
-        )
-        label = contrast if len(fits) > 1 else "mean"
-        return Solution(
-            scores,
-            means[:, None],
-            all(fit.converged for fit in fits),
-            max(fit.n_iter for fit in fits),
-            {**attributes, "_index": pd.Index([label], name="parameter")},
-        )
-
-
-def _contrast(means: Array, contrast: str) -> tuple[float, Array]:
-    """The contrast of the arms' means, and the gradient of it, or of a ratio's log."""
-    signs = arm_signs(len(means))
-    if contrast == "difference":
-        return float(signs @ means), signs
-    rest = 1 - means if contrast == "odds_ratio" else np.ones(2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = float(means[1] * rest[0] / (means[0] * rest[1]))
-    if min(*means, *rest) <= 0:
-        message = f"The arms' means are {means.tolist()}, so their {contrast} has no interval."
-        warnings.warn(message, InferenceWarning, stacklevel=2)
-        return ratio, np.full(2, np.nan)
-    return ratio, signs / (means * rest)
+    With three or more levels, there is a column for each but the control. For a missing outcome,
+    it is the conditional mean.
+    """
+    models, X, arms = self._fitted_models(), as_fitted_table(self, X), self._rows.arms
+    means = np.column_stack([models.predict_outcome(X, arm) for arm in arms])
+    means, control = np.clip(means, 0, 1) if models.binary else means, self._rows.levels.control
+    if len(arms) > 1:
+        means = np.delete(means - means[:, [control]], control, axis=1)
+    return means if len(arms) > 2 else means[:, 0]
 
 
 @fill_doc(**PARTS)
-class MissingOutcomeMean(MeanEstimator):
+@dataclass(eq=False, repr=False)
+class MissingOutcomeMean(CausalEstimator):
     """The mean of an outcome that is seen only where T = 1, and is missing at random given X.
 
     Parameters
@@ -110,17 +54,21 @@ class MissingOutcomeMean(MeanEstimator):
     True
     """
 
-    _arms = (1,)
+    outcome_learner: Learner = None
+    _: KW_ONLY
+    outcome_bounds: Vector = None
 
+    predict = predict
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class _MeanEffect(MeanEstimator, RegressionEffect):
-    contrast: str = "difference"
+    def _parts(self) -> Parts:
+        estimand = Estimand(Mean(self.outcome_bounds), Itself(), Everyone())
+        return Parts(estimand, Coding(self.treated_label, is_effect=False), self.outcome_learner)
 
 
 @fill_doc(**PARTS)
-class AverageTreatmentEffect(_MeanEffect):
-    """The mean of Y(1) against the mean of Y(0).
+@dataclass(eq=False, repr=False)
+class AverageTreatmentEffect(Effect):
+    """The mean of Y under each level of the treatment, against its mean under the control.
 
     Parameters
     ----------
@@ -128,8 +76,8 @@ class AverageTreatmentEffect(_MeanEffect):
     {outcome}
     {mean_methods}
     {contrast}
-    {pooling}
-    {missingness}
+    {population}
+    {effect}
     {common}
 
     Examples
@@ -142,9 +90,22 @@ class AverageTreatmentEffect(_MeanEffect):
     ['ratio']
     """
 
+    outcome_learner: Learner = None
+    _: KW_ONLY
+    outcome_bounds: Vector = None
+    contrast: str = "difference"
+    population: str = "all"
+
+    predict = predict
+
+    def _parts(self) -> Parts:
+        estimand = Estimand.named(Mean(self.outcome_bounds), self.contrast, self.population)
+        return self._effect(estimand, self.outcome_learner)
+
 
 @fill_doc(**PARTS)
-class AverageEffectOnTreated(_MeanEffect):
+@dataclass(eq=False, repr=False)
+class AverageEffectOnTreated(Effect):
     """Among the treated, the mean of Y(1) against the mean of Y(0).
 
     Parameters
@@ -154,8 +115,7 @@ class AverageEffectOnTreated(_MeanEffect):
     method : str or ``TMLE``, default="tmle"
         "tmle", "aipw", "ipw", "hajek", "plugin", "unadjusted" or "wls".
     {contrast}
-    {pooling}
-    {missingness}
+    {effect}
     {common}
 
     Examples
@@ -168,5 +128,13 @@ class AverageEffectOnTreated(_MeanEffect):
     (1, 2)
     """
 
-    _on_treated = True
-    _methods = (*_mean_methods.SIMPLE, "wls")
+    outcome_learner: Learner = None
+    _: KW_ONLY
+    outcome_bounds: Vector = None
+    contrast: str = "difference"
+
+    predict = predict
+
+    def _parts(self) -> Parts:
+        estimand = Estimand.named(Mean(self.outcome_bounds), self.contrast, "treated")
+        return self._effect(estimand, self.outcome_learner)

@@ -1,113 +1,29 @@
-"""The three quantile estimators (Díaz 2017), which differ only in their arms."""
+"""The estimators of quantiles (Díaz 2017)."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
-
-import numpy as np
-import pandas as pd
 
 from sktmle._docstrings import fill_doc
-from sktmle._typing import Array, Learner
-from sktmle.estimators import _quantile_methods
+from sktmle._typing import Learner, Vector
+from sktmle.estimands._contrasts import Itself
+from sktmle.estimands._estimand import Estimand
+from sktmle.estimands._populations import Everyone
+from sktmle.estimands._quantiles import Quantiles
+from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._quantile_contrast import QuantileContrast
-from sktmle.estimators._quantile_methods import solve_quantiles
-from sktmle.estimators._reporting import CausalEstimator
-from sktmle.estimators._steps import Problem, Solution, arm_signs
-from sktmle.inference._allowances import Allowances
-from sktmle.inference._pipeline import Scores
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import as_levels, check_option
-from sktmle.learners._kinds import Density
-from sktmle.nuisance._learners import as_density_learner, is_preset, pools_arms
-from sktmle.nuisance._plan import OutcomePlan, Plan
-
-
-@dataclass(eq=False, repr=False)
-class QuantileEstimator(CausalEstimator):
-    _methods: ClassVar[tuple[str, ...]] = _quantile_methods.ALL
-
-    density_learner: Learner = None
-    _: KW_ONLY
-    quantiles: Any = 0.5
-    adjust_for_propensity: bool = False
-
-    def _plan_outcome(self, sample: Sample) -> OutcomePlan:
-        as_levels(self.quantiles)
-        check_option(self.adjust_for_propensity, "adjust_for_propensity", [False, True])
-        pooled = pools_arms(getattr(self, "pool_arms", False), self.density_learner)
-        # The treated show their own quantile, unless some of their outcomes are missing.
-        needs_treated = pooled or sample.missing.any() or not self._on_treated
-        arms = self._arms if needs_treated else (0,)
-        learner = as_density_learner(self.density_learner)
-        kind = Density.of(sample.y[sample.observed], len(sample))
-        return OutcomePlan(
-            "density_learner",
-            learner,
-            kind,
-            is_preset(self.density_learner),
-            arms,
-            pooled,
-            self.adjust_for_propensity,
-        )
-
-    def _check_method(self, method: Any, sample: Sample, plan: Plan) -> None:
-        if getattr(method, "submodel", "logistic") != "logistic":
-            raise ValueError("submodel='linear' is for means. A quantile's tilt is logistic.")
-
-    def _solve(self, problem: Problem) -> Solution:
-        levels = as_levels(self.quantiles)
-        curves, fits = zip(*solve_quantiles(problem, levels), strict=True)
-        # Sorting undoes any crossing, and can only bring the estimates nearer the truth.
-        values = np.sort([[fit.value for fit in arm] for arm in fits], axis=1)
-        values = values[:, np.argsort(np.argsort(levels))]
-        estimate, influence = (
-            arm_signs(len(fits)) @ values,
-            np.empty((len(problem.sample), len(levels))),
-        )
-        found = []
-        for k, arms in enumerate(zip(*fits, strict=True)):
-            at_level = QuantileContrast(levels[k], curves, arms, values[:, k], problem.pipeline)
-            influence[:, k] = at_level.gradient @ [arm.influence for arm in arms]
-            found.append(at_level)
-        scores = Scores(
-            estimate,
-            influence,
-            Allowances.stacked([at_level.allowances for at_level in found]),
-            shapes={k: shape for k, at in enumerate(found) if (shape := at.shape(estimate[k]))},
-            discrete=[k for k, at_level in enumerate(found) if at_level.is_discrete],
-        )
-        every = [fit for arm in fits for fit in arm]
-        return Solution(
-            scores,
-            values,
-            all(fit.converged for fit in every),
-            max(fit.n_iter for fit in every),
-            {
-                "quantiles_": levels,
-                "point_mass_": np.array([at_level.is_on_mass(1.0) for at_level in found]),
-                "_index": pd.Index(levels, name="quantile"),
-                "_curves": [(curve.points, curve.cdf) for curve in curves],
-            },
-        )
-
-    def _draw_outcomes(self, sample: Sample, arm: int, rng: np.random.Generator) -> Array:
-        seen = sample.y[sample.seen(arm)]
-        if self.nuisances_[0].outcome[arm] is None:
-            weight = sample.weight[sample.seen(arm)]
-            return rng.choice(seen, len(sample), p=weight / weight.sum())
-        drawn = self.nuisances_[0]._distribution(arm).quantile(rng.random(len(sample)))
-        return np.clip(drawn, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
+from sktmle.estimators._settings import Parts
+from sktmle.inputs._sample import Coding
 
 
 @fill_doc(**PARTS)
-class MissingOutcomeQuantile(QuantileEstimator):
+@dataclass(eq=False, repr=False)
+class MissingOutcomeQuantile(CausalEstimator):
     """Quantiles of an outcome that is seen only where T = 1, and is missing at random given X.
 
     Parameters
     ----------
     {propensity}
     {density}
+    {quantiles}
     {common}
     {quantile_attributes}
 
@@ -122,25 +38,30 @@ class MissingOutcomeQuantile(QuantileEstimator):
     True
     """
 
-    _arms = (1,)
+    density_learner: Learner = None
+    _: KW_ONLY
+    quantiles: Vector = 0.5
+    adjust_for_propensity: bool = False
 
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class _QuantileEffect(QuantileEstimator):
-    pool_arms: Any = "auto"
-    missingness_learner: Learner = None
+    def _parts(self) -> Parts:
+        estimand = Estimand(Quantiles(self.quantiles), Itself(), Everyone())
+        coding = Coding(self.treated_label, is_effect=False)
+        return Parts(estimand, coding, self.density_learner, self.adjust_for_propensity)
 
 
 @fill_doc(**PARTS)
-class QuantileTreatmentEffect(_QuantileEffect):
-    """The quantiles of Y(1) minus those of Y(0).
+@dataclass(eq=False, repr=False)
+class QuantileTreatmentEffect(Effect):
+    """The quantiles of Y under each level of the treatment, against those under the control.
 
     Parameters
     ----------
     {propensity}
     {density}
-    {pooling}
-    {missingness}
+    {quantiles}
+    {contrast}
+    {population}
+    {effect}
     {common}
     {quantile_attributes}
 
@@ -154,10 +75,22 @@ class QuantileTreatmentEffect(_QuantileEffect):
     ['estimate', 'stderr', 'ci_lower', 'ci_upper', 'p_value']
     """
 
+    density_learner: Learner = None
+    _: KW_ONLY
+    quantiles: Vector = 0.5
+    adjust_for_propensity: bool = False
+    contrast: str = "difference"
+    population: str = "all"
+
+    def _parts(self) -> Parts:
+        estimand = Estimand.named(Quantiles(self.quantiles), self.contrast, self.population)
+        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)
+
 
 @fill_doc(**PARTS)
-class QuantileEffectOnTreated(_QuantileEffect):
-    """Among the treated, the quantiles of Y(1) minus those of Y(0).
+@dataclass(eq=False, repr=False)
+class QuantileEffectOnTreated(Effect):
+    """Among the treated, the quantiles of Y(1) against those of Y(0).
 
     The treated arm's are sample quantiles, so unless the arms are pooled only the controls get a
     density.
@@ -166,8 +99,9 @@ class QuantileEffectOnTreated(_QuantileEffect):
     ----------
     {propensity}
     {density}
-    {pooling}
-    {missingness}
+    {quantiles}
+    {contrast}
+    {effect}
     {common}
     {quantile_attributes}
 
@@ -181,4 +115,12 @@ class QuantileEffectOnTreated(_QuantileEffect):
     (2, 1)
     """
 
-    _on_treated = True
+    density_learner: Learner = None
+    _: KW_ONLY
+    quantiles: Vector = 0.5
+    adjust_for_propensity: bool = False
+    contrast: str = "difference"
+
+    def _parts(self) -> Parts:
+        estimand = Estimand.named(Quantiles(self.quantiles), self.contrast, "treated")
+        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)

@@ -1,12 +1,13 @@
 """The warnings that every estimator gives: of its data before fitting, and of its fit after."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
+import numpy as np
 from sklearn.pipeline import Pipeline
 
-from sktmle._typing import Learner
-from sktmle.estimators._steps import Problem
+from sktmle._typing import Learner, Vector
+from sktmle.estimands._estimand import Solution
 from sktmle.exceptions import (
     DataWarning,
     InferenceWarning,
@@ -16,11 +17,13 @@ from sktmle.exceptions import (
 )
 from sktmle.inputs._audit import leaks, repeated_rows
 from sktmle.inputs._sample import Sample
+from sktmle.methods._base import Method, Problem
+from sktmle.report._estimates import Estimates
 from sktmle.report._positivity import positivity_concern
 from sktmle.report._sample_ratio import sample_ratio_message
 
 
-def warn_of_data(sample: Sample, groups: Any, learners: dict[str, Learner]) -> None:
+def warn_of_data(sample: Sample, groups: Vector, learners: dict[str, Learner]) -> None:
     if sample.missing.any() and learners.get("missingness_learner") is None:
         warnings.warn(
             f"Y is NaN in {sample.missing.sum()} of {len(sample)} rows, which are taken to be "
@@ -37,16 +40,28 @@ def warn_of_data(sample: Sample, groups: Any, learners: dict[str, Learner]) -> N
         warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def warn_of_fit(problem: Problem, converged: bool, has_error: bool) -> None:
-    name = problem.method._name
+def warn_of_fit(problem: Problem) -> None:
     if message := sample_ratio_message(problem.sample, problem.nuisances):
         warnings.warn(message, DataWarning, stacklevel=2)
     if message := positivity_concern(problem.sample, problem.nuisances, problem.overlap):
         warnings.warn(message, PositivityWarning, stacklevel=2)
-    if not converged:
+
+
+def warn_of_estimates(estimates: Estimates, solutions: Sequence[Solution], method: Method) -> None:
+    name = method._name
+    for solution in solutions:
+        for category, message in solution.concerns:
+            warnings.warn(message, category, stacklevel=2)
+    if (unbounded := np.isinf(estimates.conf_int()).any(axis=1)).any():
+        message = (
+            f"The 95% interval of {estimates._index[unbounded].tolist()} has no bound, as the "
+            "control's value could be zero. Use contrast='difference'."
+        )
+        warnings.warn(message, InferenceWarning, stacklevel=2)
+    if not all(solution.converged for solution in solutions):
         message = f"method={name!r} did not solve its equations, so converged_ is False."
         warnings.warn(message, TargetingWarning, stacklevel=2)
-    if not has_error:
+    if not any(solution.has_errors for solution in solutions):
         message = (
             f"method={name!r} has no valid analytic standard error here, so stderr_ is NaN. "
             "Set n_bootstrap to get one."

@@ -1,73 +1,123 @@
 """Estimates with their uncertainty: intervals and p-values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from sktmle._typing import Array
 from sktmle.inference._covariance import simultaneous_critical_value
 
 # Intervals that are not Wald's are stored at each of these critical values.
 CRITICAL_VALUES = np.arange(0, 8.001, 0.01)
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Inference:
-    """``stderr`` is on the log scale if ``log_scale``. NaN means that there is none."""
+    """``stderr`` and ``intervals`` are on the log scale if ``log_scale``. NaN means none."""
 
     estimate: Array
     stderr: Array
     correlation: Array
-    freedom: float = np.inf  # Student's, with clusters or few rows
+    freedom: Array | float = np.inf  # Student's, with clusters or few rows
     log_scale: bool = False
     limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     intervals: dict[int, Array] = field(default_factory=dict)  # critical values by 2
-    p_values: dict[int, float] = field(default_factory=dict)  # of tests with their own statistic
-    steps: dict[str, Array] | None = None  # the standard errors on the way; not in formats 1 and 2
+    p_values: dict[int, float] = field(default_factory=dict)  # of one-sided tests of their own
+    steps: dict[str, Array] = field(default_factory=dict)  # the standard errors on the way
+    statistics: dict[int, float] = field(default_factory=dict)  # of two-sided tests of their own
+
+    @classmethod
+    def joined(cls, parts: Sequence["Inference"], correlation: Array) -> "Inference":
+        """The parts' estimates, one after another."""
+        starts = np.cumsum([0] + [len(part.estimate) for part in parts])
+
+        def chained(values: Sequence[Array | float]) -> Array:
+            pairs = zip(values, np.diff(starts), strict=True)
+            return np.concatenate([np.broadcast_to(value, size) for value, size in pairs])
+
+        def merged(tables: Sequence[dict[int, Value]]) -> dict[int, Value]:
+            pairs = zip(starts.tolist(), tables, strict=False)
+            return {start + k: value for start, table in pairs for k, value in table.items()}
+
+        return cls(
+            chained([part.estimate for part in parts]),
+            chained([part.stderr for part in parts]),
+            correlation,
+            chained([part.freedom for part in parts]),
+            parts[0].log_scale,
+            (chained([p.limits[0] for p in parts]), chained([p.limits[1] for p in parts])),
+            merged([part.intervals for part in parts]),
+            merged([part.p_values for part in parts]),
+            {step: chained([part.steps[step] for part in parts]) for step in parts[0].steps},
+            merged([part.statistics for part in parts]),
+        )
 
     def conf_int(self, level: float, simultaneous: bool) -> Array:
-        critical = -ndtri((1 - level) / 2)
-        if simultaneous:
-            critical = simultaneous_critical_value(self.correlation, level)
-        if np.isfinite(self.freedom):
-            critical = -stdtrit(self.freedom, ndtr(-critical))
-        margins = critical * self.stderr[:, None] * [-1, 1]
-        centre = self.estimate[:, None]
-        ends = centre * np.exp(margins) if self.log_scale else centre + margins
-        row = min(np.searchsorted(CRITICAL_VALUES, critical), len(CRITICAL_VALUES) - 1)
+        normal = -ndtri((1 - level) / 2)
+        if simultaneous and (known := ~np.isnan(self.stderr)).any():
+            normal = simultaneous_critical_value(self.correlation[np.ix_(known, known)], level)
+        freedom = np.broadcast_to(self.freedom, len(self.estimate))
+        student = -stdtrit(np.minimum(freedom, 1e9), ndtr(-normal))
+        critical = np.where(np.isfinite(freedom), student, normal)
+        centre = self.scaled(self.estimate)
+        ends = centre[:, None] + np.outer(critical * self.stderr, [-1, 1])
         for k, table in self.intervals.items():
-            ends[k] = table[row]
-            if (beyond := critical / CRITICAL_VALUES[-1]) > 1:  # with 1 or 2 degrees of freedom
-                ends[k] = centre[k] + beyond * (table[row] - centre[k])
+            ends[k] = table[min(CRITICAL_VALUES.searchsorted(critical[k]), len(table) - 1)]
+            if (beyond := critical[k] / CRITICAL_VALUES[-1]) > 1:  # with 1 or 2 degrees of freedom
+                ends[k] = centre[k] + beyond * (ends[k] - centre[k])
         for k, p_value in self.p_values.items():
-            if not (p_value < 2 * upper_tail(critical, self.freedom) or np.isnan(ends[k, 0])):
+            if not (p_value < 2 * ndtr(-normal) or np.isnan(ends[k, 0])):
                 ends[k, 0] = 0  # a zero that its own test accepts stays in the interval
-        return np.asarray(np.clip(ends.T, *self.limits).T)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.clip(np.exp(ends.T) if self.log_scale else ends.T, *self.limits).T)
 
     def p_value(self) -> Array:
+        distance = self.scaled(self.estimate)
         with np.errstate(divide="ignore", invalid="ignore"):
-            distance = self._scaled(self.estimate)
             statistic = np.where(distance == 0, 0 * self.stderr, np.abs(distance) / self.stderr)
         for k, table in self.intervals.items():
             holds = (table[:, 0] <= 0) & (table[:, 1] >= 0)
             statistic[k] = CRITICAL_VALUES[holds.argmax()]
             if not holds.any():  # as conf_int extends the table
-                reach = np.abs(table[-1, int(self.estimate[k] < 0)] - self.estimate[k])
-                statistic[k] = (
-                    CRITICAL_VALUES[-1] * abs(self.estimate[k]) / reach if reach else np.inf
-                )
+                reach = np.abs(table[-1, int(distance[k] < 0)] - distance[k])
+                statistic[k] = CRITICAL_VALUES[-1] * abs(distance[k]) / reach if reach else np.inf
+        statistic[list(self.statistics)] = np.abs(list(self.statistics.values()))
         tail = upper_tail(statistic, self.freedom)
         return np.array([self.p_values.get(k, 2 * p) for k, p in enumerate(tail)])
 
-    def _scaled(self, estimates: Array) -> Array:
+    def equality_test(self, positions: Array) -> tuple[float, int, float]:
+        """Wald's statistic for these estimates being equal, its degrees of freedom and p-value."""
+        positions = positions[np.isfinite(self.stderr[positions])]
+        if (count := len(positions) - 1) < 1:
+            return np.nan, 0, np.nan
+        stderr, differences = self.stderr[positions], np.diff(np.eye(count + 1), axis=0)
+        covariance = self.correlation[np.ix_(positions, positions)] * np.outer(stderr, stderr)
+        gaps = differences @ self.scaled(self.estimate)[positions]
+        # Quantiles on point masses can have no error at all, and any gap between them is certain.
+        floor = np.eye(count) * (1e-12 * np.max(stderr**2) or 1e-12 * gaps @ gaps or 1.0)
+        statistic = gaps @ np.linalg.solve(differences @ covariance @ differences.T + floor, gaps)
+        noise = np.mean(1 / np.broadcast_to(self.freedom, len(self.estimate))[positions])
+        if noise == 0:
+            return float(statistic), count, float(chdtrc(count, statistic))
+        # Hotelling's law, for a covariance with the harmonic mean of the degrees of freedom.
+        freedom = 1 / noise - count + 1
+        p_value = fdtrc(count, freedom, statistic * noise * freedom / count)
+        return float(statistic), count, float(p_value)
+
+    def scaled(self, estimates: Array) -> Array:
+        """The estimates on the scale of their errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(estimates) if self.log_scale else estimates
 
-    def _table(self, k: int) -> Array:
-        wald = self.estimate[k] + np.outer(CRITICAL_VALUES, [-1, 1]) * self.stderr[k]
+    def table(self, k: int) -> Array:
+        wald = self.scaled(self.estimate)[k] + np.outer(CRITICAL_VALUES, [-1, 1]) * self.stderr[k]
         return self.intervals.get(k, wald)
 
 
-def upper_tail(statistic: Array | float, freedom: float) -> Array:
-    return np.asarray(stdtr(freedom, -statistic) if np.isfinite(freedom) else ndtr(-statistic))
+def upper_tail(statistic: Array | float, freedom: Array | float) -> Array:
+    student = stdtr(np.minimum(freedom, 1e9), -statistic)
+    return np.where(np.isfinite(freedom), student, ndtr(-statistic))

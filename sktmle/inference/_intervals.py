@@ -1,4 +1,4 @@
-"""Intervals for where Wald's fail: a quantile in a tail or among ties, and a variance near zero.
+"""Intervals for where Wald's fail: a quantile in a tail or among ties, a lift, and a variance.
 
 Each is a table of (lower, upper) at every one of ``CRITICAL_VALUES``.
 """
@@ -34,7 +34,8 @@ class Inverted:
     """The contrasts of the arms' quantiles that are compatible with their distribution functions.
 
     The errors of the CDFs lie in an ellipse, and the interval is the contrast's range over it.
-    That is Wald's interval if the CDFs are straight, and Woodruff's for a single arm.
+    That is Wald's interval if the CDFs are straight, and Woodruff's for a single arm. A
+    contrast that is NaN anywhere on an ellipse has no bounds there.
     """
 
     estimate: float
@@ -42,6 +43,7 @@ class Inverted:
     errors: Sequence[float]
     correlation: float
     is_discrete: bool
+    contrast: Callable[[Array], Array] = lambda arms: arms[1] - arms[0]
 
     def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
         # The bootstrap is not valid at a point mass.
@@ -55,11 +57,38 @@ class Inverted:
                 inverse(radii * error * np.sin(angles + lag))
                 for inverse, error, lag in zip(self.inverses, self.errors, lags, strict=True)
             )
-            values = treated - control
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values = self.contrast(np.array([control, treated]))
         values[0] = self.estimate
         lower, upper = values.min(axis=1), values.max(axis=1)
+        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
         table = np.column_stack([np.minimum.accumulate(lower), np.maximum.accumulate(upper)])
         return table, implied_error(table)
+
+
+@dataclass(frozen=True)
+class Fieller:
+    """The ratios r for which the numerator less r times the denominator could be zero.
+
+    Once the denominator itself could be zero, they have no bounds.
+    """
+
+    estimate: float
+    relative_error: float  # of the denominator
+    correlation: float  # between the errors of the ratio and of the denominator's log
+
+    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
+        own, other = CRITICAL_VALUES * stderr[k], CRITICAL_VALUES * self.relative_error
+        # A ratio at a distance d is kept if d² <= own² - 2 d own other correlation + d² other².
+        room, skew = np.where(other < 1, 1 - other**2, np.nan), -other * self.correlation
+        ends = (own / room)[:, None] * (skew[:, None] + np.outer(np.sqrt(skew**2 + room), [-1, 1]))
+        return np.where(np.isnan(ends), [-np.inf, np.inf], self.estimate + ends), stderr[k]
+
+    def statistic(self, stderr: float) -> float:
+        """That of the numerator, which is zero just when the ratio is."""
+        moved = self.estimate * self.relative_error
+        variance = stderr**2 + 2 * stderr * moved * self.correlation + moved**2
+        return float(self.estimate / np.sqrt(max(variance, 1e-300)))
 
 
 @dataclass(frozen=True)

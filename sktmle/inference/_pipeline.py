@@ -12,6 +12,7 @@ The steps, in order, each giving a standard error from the last:
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,14 +20,14 @@ from sktmle._typing import Array
 from sktmle.inference._allowances import Allowances, few_rows_factor
 from sktmle.inference._covariance import correlation, covariance, variance
 from sktmle.inference._inference import Inference, upper_tail
-from sktmle.inference._intervals import Shape, Variance
+from sktmle.inference._intervals import Fieller, Shape, Variance
 from sktmle.inference._repeats import pool
 from sktmle.inference._units import Units
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Estimates from one split of the data, as a method leaves them."""
+    """Estimates that rest on the same arms, from one split of the data."""
 
     estimate: Array
     influence: Array  # rows by estimates; NaN if the method has none
@@ -36,7 +37,8 @@ class Scores:
     shapes: dict[int, Shape] = field(default_factory=dict)  # of the intervals that are not Wald's
     tests: dict[int, float] = field(default_factory=dict)  # one-sided statistics of their own
     discrete: Collection[int] = ()  # the estimates that can take only some values
-    is_degenerate: bool = False  # the outcome never varies, so there is no error to report
+    is_degenerate: Array | bool = False  # the outcome never varies, so there is no error to report
+    draws: Array | None = None  # of the bootstrap, on the scale of the influence values
 
 
 @dataclass(frozen=True)
@@ -71,17 +73,20 @@ class Pipeline:
         """That of one estimate, with its allowances."""
         return float(self.standard_errors(influence[:, None], allowances)["remainder"][0])
 
-    def run(self, scores: Scores, draws: Array | None = None) -> tuple[Inference, Array]:
+    def covariance(self, parts: Sequence[Scores]) -> Array:
+        """That of the estimates of all these parts, with no allowances."""
+        if draws := [part.draws for part in parts if part.draws is not None]:
+            with np.errstate(invalid="ignore"):
+                return np.atleast_2d(np.cov(np.hstack(draws), rowvar=False))
+        return covariance(self.units.totals(np.hstack([part.influence for part in parts])))
+
+    def run(self, scores: Scores) -> tuple[Inference, Array]:
         """Steps 1 to 7, and the influence values, scaled to include steps 5 and 6."""
         steps = analytic = self.standard_errors(scores.influence, scores.allowances)
-        matrix = covariance(self.units.totals(scores.influence))
-        if draws is not None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                draws = np.log(draws) if scores.log_scale else draws
-            matrix = np.atleast_2d(np.cov(draws, rowvar=False))
-            steps = self.standard_errors(scores.influence, scores.allowances, np.diag(matrix))
-        if scores.is_degenerate:
-            steps = {name: np.full(len(matrix), np.nan) for name in steps}
+        if scores.draws is not None:
+            resampled = np.diag(self.covariance([scores]))
+            steps = self.standard_errors(scores.influence, scores.allowances, resampled)
+        steps = {k: np.where(scores.is_degenerate, np.nan, values) for k, values in steps.items()}
         stderr, intervals = steps["remainder"].copy(), {}
         stretch = _ratio(stderr, analytic["remainder"])
         for k, shape in scores.shapes.items():
@@ -94,13 +99,18 @@ class Pipeline:
         inference = Inference(
             scores.estimate,
             stderr,
-            correlation(matrix),
+            np.eye(len(stderr)),  # until the parts are joined
             freedom,
             scores.log_scale,
             scores.limits,
             intervals,
             {k: float(upper_tail(statistic, freedom)) for k, statistic in scores.tests.items()},
             steps | {"inversion": stderr},
+            {
+                k: shape.statistic(stderr[k])
+                for k, shape in scores.shapes.items()
+                if isinstance(shape, Fieller)
+            },
         )
         added = analytic["remainder"] ** 2 - analytic["few_rows"] ** 2
         scale = _ratio(np.sqrt(analytic["clusters"] ** 2 + added), analytic["clusters"])
@@ -114,19 +124,28 @@ class Result:
     middle: Array  # repeats by estimates: the weights that make each estimate from the repeats'
 
 
-def infer(splits: Sequence[tuple[Pipeline, Scores]], draws: Array | None = None) -> Result:
+Block: TypeAlias = tuple[Pipeline, Scores]
+
+
+def infer(splits: Sequence[Sequence[Block]]) -> Result:
     """All the steps, for one or more splits of the data."""
-    inferences, influences = zip(*(p.run(scores, draws) for p, scores in splits), strict=True)
-    discrete = {k for _, scores in splits for k in scores.discrete}
+    inferences, influences, discrete = [], [], set[int]()
+    for blocks in splits:
+        parts, influence = zip(*(pipeline.run(scores) for pipeline, scores in blocks), strict=True)
+        matrix = blocks[0][0].covariance([scores for _, scores in blocks])
+        inferences.append(Inference.joined(parts, correlation(matrix)))
+        influences.append(np.hstack(influence))
+        size = len(parts[0].estimate)
+        discrete |= {b * size + k for b, (_, scores) in enumerate(blocks) for k in scores.discrete}
     inference, middle = pool(inferences, discrete)
-    for k, shape in splits[0][1].shapes.items():
+    for k, shape in splits[0][0][1].shapes.items():
         if isinstance(shape, Variance) and k != shape.root and k in inference.intervals:
             # A variance is pooled through its root, so that the two agree.
             inference.estimate[k] = inference.estimate[shape.root] ** 2
             inference.intervals[k] = np.maximum(inference.intervals[shape.root], 0) ** 2
     steps = {
-        name: np.median([(one.steps or {})[name] for one in inferences], axis=0)
-        for name in inferences[0].steps or {}
+        name: np.median([one.steps[name] for one in inferences], axis=0)
+        for name in inferences[0].steps
     }
     inference = replace(inference, steps=steps | {"repeats": inference.stderr})
     return Result(inference, np.mean(influences, axis=0), middle)

@@ -22,12 +22,13 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> tuple[
         return first, np.ones(estimates.shape)
     middle = _median_weights(estimates, discrete)
     estimate = np.sum(np.where(middle > 0, estimates, 0) * middle, axis=0)
+    estimate[np.isnan(estimates).any(axis=0)] = np.nan
     with np.errstate(invalid="ignore"):
-        spread = (first._scaled(estimates) - first._scaled(estimate)) ** 2
+        spread = (first.scaled(estimates) - (centre := first.scaled(estimate))) ** 2
     stderr = np.sqrt(np.median([r.stderr**2 for r in repeats] + spread, axis=0))
     intervals = {}
-    for k in {k for repeat in repeats for k in repeat.intervals}:
-        tables = np.array([repeat._table(k) for repeat in repeats])
+    for k in {k for repeat in repeats for k in repeat.intervals if not np.isnan(stderr[k])}:
+        tables = np.array([repeat.table(k) for repeat in repeats])
         if k in discrete:
             lower, upper = np.sort(tables, axis=0).T
             intervals[k] = np.column_stack(
@@ -36,12 +37,17 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> tuple[
             stderr[k] = implied_error(intervals[k])
         else:
             extra = CRITICAL_VALUES[:, None] * np.sqrt(np.median(spread[:, k]))
-            margins = np.hypot(np.median(tables, axis=0) - estimate[k], extra)
-            intervals[k] = estimate[k] + margins * [-1, 1]
+            margins = np.hypot(np.median(tables, axis=0) - centre[k], extra)
+            intervals[k] = centre[k] + margins * [-1, 1]
     # Twice the median of dependent p-values is a valid p-value.
     p_values = {
         k: float(np.minimum(2 * np.median([repeat.p_values[k] for repeat in repeats]), 1))
         for k in first.p_values
+    }
+    # A statistic shrinks as the spread between the repeats widens the error.
+    statistics = {
+        k: float(np.median([r.statistics.get(k, 0) * r.stderr[k] for r in repeats]) / stderr[k])
+        for k in first.statistics
     }
     pooled = replace(
         first,
@@ -50,6 +56,7 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> tuple[
         correlation=np.mean([repeat.correlation for repeat in repeats], axis=0),
         intervals=intervals,
         p_values=p_values,
+        statistics=statistics,
     )
     return pooled, middle
 

@@ -1,12 +1,10 @@
 """Signs that X or the rows are not what the user thinks: leaked columns, and repeated rows."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Vector
 from sktmle.inputs._columns import Column, labels_of
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._reading import read_labels
@@ -24,7 +22,7 @@ _HASHED_COLUMNS = 32
 _REPEATED_SHARE = 0.1  # of the rows; so many pairs make an error 5% too small
 
 
-def leaks(sample: Sample, groups: Any) -> list[str]:
+def leaks(sample: Sample, groups: Vector) -> list[str]:
     """Words for each column that copies T, Y or the user's ``groups``."""
     if sample.X.shape[1] > _JUDGED_COLUMNS:
         return []
@@ -38,20 +36,20 @@ def leaks(sample: Sample, groups: Any) -> list[str]:
         return []
     names, seen = column_labels(sample.X), sample.observed[rows]
     sources = np.array([j for j, _ in encoder.sources()])
+    treatment = sample.treatment[rows]
+    forms = (
+        [treatment, *(1 * sample.indicators[:, rows])] if len(sample.levels) > 2 else [treatment]
+    )
+    copies_t = np.any([_copies(encoded, form, _COPY_OF_T) for form in forms], axis=0)
+    copies_y = _copies(encoded[seen], sample.y[rows][seen], _COPY_OF_Y, treatment[seen])
     messages = [
         f"Column {names[j]!r} of X is a copy or a near-copy of T, so the arms do not overlap and "
         "no effect can be told from it. Drop it."
-        for j in np.unique(sources[_copies(encoded, sample.treatment[rows], _COPY_OF_T)])
+        for j in np.unique(sources[copies_t])
     ] + [
         f"Column {names[j]!r} of X is a copy or a near-copy of Y. Unless it was measured before "
         "the treatment, it hides the effect: drop it."
-        for j in np.unique(
-            sources[
-                _copies(
-                    encoded[seen], sample.y[rows][seen], _COPY_OF_Y, sample.treatment[rows][seen]
-                )
-            ]
-        )
+        for j in np.unique(sources[copies_y])
     ]
     if sample.groups is not None:
         labels = as_vector(groups, "groups", len(sample)).to_numpy()[rows]

@@ -1,6 +1,6 @@
 """How each kind of column becomes finite numbers.
 
-The fields with defaults are absent from formats 1 and 2, and the defaults encode as those did.
+Stored encoders may lack the fields that have defaults, so those defaults must not change.
 """
 
 import warnings

@@ -7,12 +7,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._columns import Categorical, Numeric, fit_column, labels_of
+from sktmle.inputs._columns import fit_column, labels_of
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
 
 _MAX_CELLS = 500_000_000
-_Numeric, _Categorical = Numeric, Categorical  # as formats 1 and 2 name them
 
 
 class TableEncoder(BaseEstimator):
@@ -22,8 +21,6 @@ class TableEncoder(BaseEstimator):
     an array, whatever scikit-learn's ``transform_output`` says. With ``level_codes``, a category
     with many levels gets a column of codes, which only ``LevelEffects`` can make sense of.
     """
-
-    level_codes = True  # for the encoders of formats 1 and 2, which are fitted again when cloned
 
     def __init__(self, level_codes: bool = False) -> None:
         self.level_codes = level_codes

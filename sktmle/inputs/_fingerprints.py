@@ -27,6 +27,14 @@ def sketches_agree(first: Array, second: Array) -> bool:
     return bool(np.abs(first - second).max() <= rounding)
 
 
+def index_hash(index: pd.Index | None) -> int | None:
+    """A number that changes with the labels of the rows, or with their order."""
+    if index is None:
+        return None
+    hashes = pd.util.hash_pandas_object(index).to_numpy()
+    return int(pd.util.hash_array(hashes + np.arange(len(index), dtype=np.uint64)).sum())
+
+
 def row_order(X: Table) -> Array:
     """Columns by pairs of rows: which row of each pair has the larger value.
 

@@ -1,15 +1,16 @@
 """The checked sample that every estimator starts from."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Table
-from sktmle.inputs._fingerprints import sketch
+from sktmle._typing import Array, Table, Vector
+from sktmle.inputs._fingerprints import index_hash, sketch
 from sktmle.inputs._table import as_table, get_column, is_frame, take
+from sktmle.inputs._treatment import ByLevel, Levels, by_level, read_treatment
 from sktmle.inputs._vectors import as_groups, as_numbers, as_vector, as_weights, common_index
 
 
@@ -18,11 +19,14 @@ class Sample:
     """Rows by position. ``y`` is NaN wherever the outcome is not seen."""
 
     X: Table  # None where only predictions are given, and once fitted
-    treatment: Array  # 0 or 1
+    treatment: Array  # the code of each row's level
     y: Array
     sample_weight: Array | None  # mean 1
     groups: Array | None
-    arms: tuple[int, ...]  # the values of treatment whose outcomes are studied
+    arms: tuple[int, ...]  # the codes of the levels whose outcomes are studied
+    levels: Levels = field(default_factory=Levels)
+    propensity: Array | None = None  # if it is known for each row
+    index_hash: int | None = None  # of any pandas index
 
     def __len__(self) -> int:
         return len(self.y)
@@ -48,8 +52,24 @@ class Sample:
     def seen(self, arm: int) -> Array:
         return (self.treatment == arm) & self.observed
 
+    def count_units(self, rows: Array) -> int:
+        """The number of independent units among these rows."""
+        return int(rows.sum()) if self.groups is None else len(pd.unique(self.groups[rows]))
+
     def arm_name(self, arm: int) -> str:
+        if len(self.levels) > 2:
+            return str(self.levels.labels[arm])
         return ("control", "treated")[arm] if len(self.arms) > 1 else "observed"
+
+    @property
+    def indicators(self) -> Array:
+        """Levels by rows: does the row have this level?"""
+        return np.asarray(self.treatment == np.arange(len(self.levels))[:, None])
+
+    @property
+    def distinct_levels(self) -> range:
+        """The levels to look at one by one. Of two, the first only mirrors the second."""
+        return range(len(self.levels) == 2, len(self.levels))
 
     def sketches(self) -> dict[int, Array]:
         """A sketch of each arm's outcomes."""
@@ -58,36 +78,55 @@ class Sample:
     def resampled(self, rows: Array) -> "Sample":
         """These rows, with the copies of a row or cluster kept in one group."""
         weight = None if self.sample_weight is None else self.sample_weight[rows]
-        return Sample(
-            take(self.X, rows),
-            self.treatment[rows],
-            self.y[rows],
-            None if weight is None else weight / weight.mean(),
-            rows if self.groups is None else self.groups[rows],
-            self.arms,
+        return replace(
+            self,
+            X=take(self.X, rows),
+            treatment=self.treatment[rows],
+            y=self.y[rows],
+            sample_weight=None if weight is None else weight / weight.mean(),
+            groups=rows if self.groups is None else self.groups[rows],
+            propensity=None if self.propensity is None else self.propensity[rows],
         )
 
 
+@dataclass(frozen=True)
+class Coding:
+    """What the values of T mean."""
+
+    treated_label: Hashable = None
+    control_label: Hashable = None
+    is_effect: bool = True  # if not, T says whether Y is observed
+    fitted: Levels | None = None  # for rows that are scored after a fit
+
+    def read(self, T: pd.Series) -> tuple[Array, Levels]:
+        if self.fitted is not None and self.control_label is not None:
+            return self.fitted.codes(T), self.fitted
+        labels = self.treated_label, self.control_label
+        return read_treatment(T, *labels, self.is_effect, fitting=self.fitted is None)
+
+
 def make_sample(
-    X: Any,
-    T: Any,
-    Y: Any,
-    sample_weight: Any,
-    groups: Any,
+    coding: Coding,
+    X: Table,
+    T: Vector,
+    Y: Vector,
+    sample_weight: Vector = None,
+    groups: Vector = None,
+    propensity: Vector = None,
     *,
-    arms: tuple[int, ...],
-    treated_label: Any,
     n_rows: int | None = None,
-    fitting: bool = True,
 ) -> Sample:
     """Check the arguments of ``fit`` or ``score``. X may be None only if ``n_rows`` is given."""
     if X is not None or n_rows is None:
         X = as_table(X)
         n_rows = X.shape[0]
-    common_index(X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups)
+    index = common_index(
+        X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups, propensity=propensity
+    )
     if Y is None:
         T, Y = _split_pair(T)
-    treatment = _as_treatment(as_vector(T, "T", n_rows), treated_label, arms if fitting else ())
+    treatment, levels = coding.read(as_vector(T, "T", n_rows))
+    arms = tuple(range(len(levels))) if coding.is_effect else (1,)
     studied = np.isin(treatment, arms)
     y = np.full(n_rows, np.nan)
     y[studied] = as_numbers(as_vector(Y, "Y", n_rows)[studied], "Y", allow_nan=True)
@@ -99,7 +138,21 @@ def make_sample(
     if weight is not None:
         # Rounding makes rescaled weights identical, so that no learner can tell them apart.
         weight = None if np.ptp(weight) == 0 else _rounded(weight / weight.mean())
-    return Sample(X, treatment, y, weight, as_groups(groups, n_rows), arms)
+    groups, known = as_groups(groups, n_rows), _known_propensity(propensity, treatment, levels)
+    return Sample(X, treatment, y, weight, groups, arms, levels, known, index_hash(index))
+
+
+def _known_propensity(values: Vector, treatment: Array, levels: Levels) -> Array | None:
+    if values is None:
+        return None
+    name, n_rows = "propensity", len(treatment)
+    propensity = levels.propensity(ByLevel.of(values).probabilities(name, n_rows), name)
+    if n_bad := np.sum(by_level(propensity)[treatment, np.arange(n_rows)] == 0):
+        raise ValueError(
+            f"propensity gives {n_bad} rows no chance of the level of T that they have. It must "
+            f"hold the chance of {levels.labels[1]!r}, or a column for each of {levels.labels}."
+        )
+    return propensity
 
 
 def _rounded(values: Array) -> Array:
@@ -107,7 +160,7 @@ def _rounded(values: Array) -> Array:
     return np.ldexp(np.round(fraction, 11), exponent)
 
 
-def _split_pair(pair: Any) -> tuple[pd.Series, pd.Series]:
+def _split_pair(pair: Table) -> tuple[pd.Series, pd.Series]:
     if not is_frame(pair):
         pair = np.asarray(pair, dtype=object if isinstance(pair, list | tuple) else None)
     if len(pair.shape) != 2 or pair.shape[1] != 2:
@@ -117,37 +170,3 @@ def _split_pair(pair: Any) -> tuple[pd.Series, pd.Series]:
             "sklearn.set_config(enable_metadata_routing=True)."
         )
     return get_column(pair, 0), get_column(pair, 1)
-
-
-def _as_treatment(T: pd.Series, treated_label: Any, required: tuple[int, ...]) -> Array:
-    codes, uniques = pd.factorize(T)
-    labels = list(uniques.tolist())
-    if (codes < 0).any():
-        raise ValueError(f"T is missing in some rows: {_tally(T)}. Drop those rows.")
-    if len(labels) > 2:
-        raise ValueError(
-            f"T must have two values, and has {len(labels)}: {_tally(T)}. Check that T and Y "
-            "are not swapped, or keep the rows of two treatments."
-        )
-    if treated_label is None:
-        if not all(label in (0, 1) for label in labels):
-            raise ValueError(
-                f"T has the values {_tally(T)}. Only 0/1 and booleans speak for themselves: "
-                "set treated_label to the value that means treated."
-            )
-        treated_label = 1
-    elif treated_label not in labels and (required or len(labels) == 2):
-        raise ValueError(f"treated_label={treated_label!r} is not a value of T: {_tally(T)}.")
-    treatment = np.array([label == treated_label for label in labels], dtype=int)[codes]
-    if not np.isin(required, treatment).all():
-        raise ValueError(
-            f"T has only one value (one class): {_tally(T)}. "
-            + ("Both arms need rows." if len(required) > 1 else "No outcome is observed.")
-        )
-    return treatment
-
-
-def _tally(T: pd.Series) -> str:
-    counts = T.astype(object).value_counts(dropna=False)
-    shown = [f"{value!r} ({count} rows)" for value, count in counts.head(5).items()]
-    return ", ".join(shown + ["..."] * (len(counts) > 5))

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Number
-from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Vector
 from sktmle.inputs._table import as_series, get_column, is_frame
 
 
-def as_vector(values: Any, name: str, n_rows: int) -> pd.Series:
+def as_vector(values: Vector, name: str, n_rows: int) -> pd.Series:
     if values is None:
         raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
     if not (is_frame(values) or nw.dependencies.is_into_series(values)):
@@ -44,11 +43,21 @@ def as_numbers(series: pd.Series, name: str, *, allow_nan: bool = False) -> Arra
     return values
 
 
-def as_outcome(y: Any, n_rows: int) -> Array:
+def as_outcome(y: Vector, n_rows: int) -> Array:
     return as_numbers(as_vector(y, "y", n_rows), "y")
 
 
-def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+def as_probabilities(values: Vector, name: str, n_rows: int) -> Array:
+    probabilities = as_numbers(as_vector(values, name, n_rows), name)
+    if probabilities.min() < -1e-9 or probabilities.max() > 1 + 1e-9:
+        raise ValueError(
+            f"{name} must hold probabilities, and runs from {probabilities.min():g} to "
+            f"{probabilities.max():g}."
+        )
+    return np.clip(probabilities, 0, 1)
+
+
+def as_weights(sample_weight: Vector, n_rows: int) -> Array | None:
     if sample_weight is None:
         return None
     weight = as_numbers(as_vector(sample_weight, "sample_weight", n_rows), "sample_weight")
@@ -59,7 +68,7 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weight
 
 
-def as_groups(groups: Any, n_rows: int, name: str = "groups") -> Array | None:
+def as_groups(groups: Vector, n_rows: int, name: str = "groups") -> Array | None:
     """Clusters numbered in order of appearance, so that their labels cannot matter."""
     if groups is None:
         return None
@@ -71,7 +80,7 @@ def as_groups(groups: Any, n_rows: int, name: str = "groups") -> Array | None:
     return np.asarray(codes)
 
 
-def common_index(**arguments: Any) -> pd.Index | None:
+def common_index(**arguments: object) -> pd.Index | None:
     """The index of whichever arguments have one. They must agree."""
     indexes = [
         (k, v.index) for k, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)
@@ -86,7 +95,7 @@ def common_index(**arguments: Any) -> pd.Index | None:
     return indexes[0][1] if indexes else None
 
 
-def as_levels(quantiles: Any, name: str = "quantiles") -> Array:
+def as_levels(quantiles: Vector, name: str = "quantiles") -> Array:
     try:
         levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
     except (TypeError, ValueError):
@@ -99,12 +108,12 @@ def as_levels(quantiles: Any, name: str = "quantiles") -> Array:
     return levels
 
 
-def check_count(value: Any, name: str, minimum: int) -> int:
+def check_count(value: object, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
     return int(value)
 
 
-def check_option(value: Any, name: str, options: Sequence[Any]) -> None:
+def check_option(value: object, name: str, options: Sequence[object]) -> None:
     if not (value is None or np.isscalar(value)) or value not in options:
         raise ValueError(f"{name} must be one of {list(options)}; got {value!r}.")

@@ -1,1 +1,1 @@
-"""SuperLearners, the stacking solver and the presets."""
+"""Learners. Imports run one way: engine, densities, stacking, presets, the SuperLearners."""

@@ -13,19 +13,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner, Table
-from sktmle.density._axis import find_point_masses
-from sktmle.density._base import DensityMixin
-from sktmle.density._distributions import Distribution
 from sktmle.exceptions import _each_warning_once
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._table import as_fitted_table, as_table, remember_columns
 from sktmle.inputs._vectors import as_groups, as_outcome, as_vector, as_weights, check_option
-from sktmle.learners._fitting import draw_seed, inherit_input_tags, parameters
-from sktmle.learners._kinds import Classification, Density, Kind, Regression
-from sktmle.learners._library import Job, Library, fit_libraries, library_table
-from sktmle.learners._parallel import Runner
-from sktmle.learners._presets import preset_members
-from sktmle.learners._splits import make_splits
+from sktmle.learners.densities._axis import find_point_masses
+from sktmle.learners.densities._base import DensityMixin
+from sktmle.learners.densities._distributions import Distribution
+from sktmle.learners.engine._fitting import draw_seed, inherit_input_tags, parameters
+from sktmle.learners.engine._parallel import Runner
+from sktmle.learners.engine._splits import make_splits
+from sktmle.learners.presets._libraries import preset_members, preset_name
+from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression
+from sktmle.learners.stacking._library import Job, Library, fit_libraries, library_table
 
 _SHARED_DOC = """
     Parameters
@@ -128,10 +128,18 @@ class SuperLearner(BaseEstimator, ABC):
         check_is_fitted(self)
         return np.asarray(self._blend(as_fitted_table(self, X)))
 
-    def _library(self, pooled: bool = False) -> Library:
-        check_option(self.discrete, "discrete", [False, True])
+    def _preset(self) -> str | None:
+        """The name of the preset that this library is, whether named or spelled out."""
         if isinstance(self.estimators, str):
-            members = dict(preset_members(self._preset_kind, self.estimators, pooled))
+            return self.estimators
+        if isinstance(self.preprocessor, TableEncoder):
+            return preset_name(self._preset_kind, self._members())
+        return None
+
+    def _library(self, pooled: int = 0) -> Library:
+        check_option(self.discrete, "discrete", [False, True])
+        if (preset := self._preset()) is not None:
+            members = dict(preset_members(self._preset_kind, preset, pooled))
             encoder = (
                 TableEncoder(level_codes=True) if self.preprocessor is None else self.preprocessor
             )
@@ -278,7 +286,7 @@ class SuperLearnerDensity(DensityMixin, SuperLearner):
         return self._blend(X)
 
     def _log_likelihood(self, distribution: Distribution, y: Array) -> Array:
-        return self._kind.evidence(distribution, y)
+        return self._kind.row_scores(distribution, y)
 
 
 def _flattened(y: Any) -> Any:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from sktmle._typing import Array
 from sktmle.inference._allowances import Weighting
 from sktmle.inputs._sample import Sample
+from sktmle.inputs._treatment import as_propensity, by_level
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.targeting._arm import Arm
 
@@ -18,7 +18,7 @@ _TINY = 1e-12
 _EXTRAPOLATION_ROWS = 10
 
 
-def check_clip(clip: Any) -> None:
+def check_clip(clip: object) -> None:
     if not (
         clip == "auto"
         if isinstance(clip, str)
@@ -28,15 +28,42 @@ def check_clip(clip: Any) -> None:
 
 
 @dataclass(frozen=True)
+class Target:
+    """A population, as a sample shows it. Its density is that of X times a function h(X).
+
+    An arm's inverse weight is h over the chance of the arm. Where h holds that chance as a factor,
+    the two cancel, and there is nothing to clip.
+    """
+
+    name: str  # as in "5% of the treated"
+    members: Array  # each row's weight in the population, whose mean given X is h
+    tilt: Array  # h
+    elasticity: Array  # levels by rows: the slope of log h in the log of each level's chance
+    cancels: tuple[int, ...] = ()  # the levels whose chance is a factor of h
+    scope: Array | None = None  # if given, the other rows play no part
+
+    def within(self, rows: Array) -> "Target":
+        scope = rows if self.scope is None else rows & self.scope
+        return replace(self, members=self.members * rows, tilt=self.tilt * rows, scope=scope)
+
+
+@dataclass(frozen=True)
 class Overlap:
     """The arms of a target, and what the bound did to them."""
 
+    target: Target
+    levels: tuple[int, ...]  # of the arms
     arms: list[Arm]
     chances: Array  # arms by rows: the probability of being seen in the arm, before clipping
     bound: float
     automatic_bound: float
-    propensity: Array  # P(T = 1 | X), clipped
-    on_treated: bool
+
+    def clipped(self, propensity: Array) -> Array:
+        chances = by_level(propensity)
+        floors = [self.bound * (k not in self.target.cancels) for k in range(len(chances))]
+        if len(chances) == 2:
+            return np.clip(propensity, floors[1], 1 - floors[0] * (0 in self.levels))
+        return as_propensity(np.maximum(chances.T, floors))
 
     @property
     def floor(self) -> float:
@@ -79,35 +106,35 @@ class Overlap:
         )
 
 
-def make_arms(sample: Sample, nuisances: Nuisances, clip: Any, on_treated: bool) -> Overlap:
-    propensity, weight = nuisances.propensity, sample.weight
+def make_arms(sample: Sample, nuisances: Nuisances, clip: float | str, target: Target) -> Overlap:
+    """The arms of the levels that have outcomes within the target's scope."""
     if sample.missing.any() and nuisances.observation is None:
         raise ValueError(
             f"Y is NaN in {sample.missing.sum()} rows, so the nuisances need observation=(p0, p1), "
             "the probabilities of seeing it in each arm."
         )
-    population = sample.treatment == 1 if on_treated else np.ones(len(sample), dtype=bool)
-    automatic = _automatic_bound(sample, on_treated)
+    scope = np.ones(len(sample), dtype=bool) if target.scope is None else target.scope
+    seen = {arm: sample.seen(arm) & scope for arm in sample.arms}
+    seen = {arm: rows for arm, rows in seen.items() if sample.count_units(rows) >= 2}
+    automatic = _automatic_bound(
+        sample.weight * scope, [rows for arm, rows in seen.items() if arm not in target.cancels]
+    )
     bound = automatic if isinstance(clip, str) else float(clip)
-    y, arms, chances = np.nan_to_num(sample.y), [], []
-    for arm in sample.arms:
-        # The chance of being seen in the arm, and the odds of being in the population.
-        is_own = on_treated and arm == 1
-        chance = np.ones(len(sample)) if is_own else (1 - propensity, propensity)[arm]
-        numerator = np.maximum(propensity, _TINY) if on_treated and not is_own else 1.0
+    y, propensity, arms, chances = np.nan_to_num(sample.y), by_level(nuisances.propensity), [], []
+    for arm, rows in seen.items():
+        numerator, chance = np.maximum(target.tilt, _TINY), propensity[arm]
+        if arm in target.cancels:
+            numerator, chance = numerator / np.maximum(chance, _TINY), np.ones(len(sample))
         if nuisances.observation is not None and sample.missing.any():
             chance = chance * nuisances.observation[arm]
-        inverse_weight = numerator / np.maximum(chance, max(bound, _TINY))
-        arms.append(Arm(y, sample.seen(arm), inverse_weight, population, weight))
-        chances.append(chance)
-    clipped = np.clip(propensity, 0 if on_treated else bound, 1 - bound * (0 in sample.arms))
-    return Overlap(arms, np.array(chances), bound, automatic, clipped, on_treated)
+        inverse_weight = np.where(scope, numerator / np.maximum(chance, max(bound, _TINY)), 1.0)
+        arms.append(Arm(y, rows, inverse_weight, target.members, sample.weight))
+        chances.append(np.where(scope, chance, 1.0))
+    return Overlap(target, tuple(seen), arms, np.array(chances), bound, automatic)
 
 
-def _automatic_bound(sample: Sample, on_treated: bool) -> float:
+def _automatic_bound(weight: Array, arms: list[Array]) -> float:
     """5 / (√n ln n), as in R's tmle, kept well below the share of the rarest arm."""
-    n = max(int(np.count_nonzero(sample.weight)), 2)
-    shares = [
-        sample.weight @ sample.seen(a) / len(sample) for a in ((0,) if on_treated else sample.arms)
-    ]
-    return float(min(5 / (np.sqrt(n) * np.log(n)), 0.1, min(shares) / 4))
+    n = max(int(np.count_nonzero(weight)), 2)
+    rarest = min((weight @ seen / weight.sum() for seen in arms), default=1.0)
+    return float(min(5 / (np.sqrt(n) * np.log(n)), 0.1, rarest / 4))

@@ -2,29 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Learner, Table
-from sktmle.density._base import resolve_point_masses
+from sktmle._typing import Array, Learner, Prediction, Table
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_table
-from sktmle.learners._added_columns import keeping_last_columns
-from sktmle.learners._fitting import last_step
-from sktmle.learners._kinds import Density, Kind
-from sktmle.learners._library import (
+from sktmle.learners._super_learner import SuperLearner
+from sktmle.learners.densities._base import resolve_point_masses
+from sktmle.learners.engine._added_columns import keeping_last_columns, with_treatment
+from sktmle.learners.engine._fitting import last_step
+from sktmle.learners.engine._parallel import Runner
+from sktmle.learners.engine._splits import Split
+from sktmle.learners.stacking._kinds import Density, Kind
+from sktmle.learners.stacking._library import (
     FittedLibrary,
     Job,
     Library,
     fit_libraries,
     library_table,
-    with_treatment,
 )
-from sktmle.learners._parallel import Runner
-from sktmle.learners._splits import Split
-from sktmle.learners._super_learner import SuperLearner
+from sktmle.nuisance._learners import is_preset
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Model:
     kind: Kind
     y: Array
     usable: Array
-    pooled: bool = False  # T is its last column
+    pooled: bool = False  # its last columns indicate T
     weight: Array | None = None  # in place of the sampling weights
     n_added: int = 0  # columns that we add to X, before any T
 
@@ -60,7 +60,7 @@ class FittedModel:
     _table: pd.DataFrame
     _kind: Kind
     _preprocessor: Learner
-    _pooled: bool
+    _pooled: int  # the number of last columns that indicate T
     _by_arm: "dict[int, FittedModel] | None" = None  # the arms that are stacked on their own rows
 
     @property
@@ -81,10 +81,10 @@ class FittedModel:
     def _of_arm(self, arm: int) -> "FittedModel":
         return (self._by_arm or {}).get(arm, self)
 
-    def _by_fold(self, X: Table, arm: int) -> list[Any]:
+    def _by_fold(self, X: Table, arm: int) -> list[Prediction]:
         own = self._of_arm(arm)
         X = X if self._preprocessor is None else self._preprocessor.transform(as_table(X))
-        X = with_treatment(X, arm if self._pooled else None)
+        X = with_treatment(X, arm, self._pooled)
         return [
             self._kind.blend(
                 [self._kind.predict(model, X) for model in models.values()],
@@ -93,7 +93,7 @@ class FittedModel:
             for models, weights in zip(own.estimators_, own.fold_weights_, strict=True)
         ]
 
-    def _predict(self, X: Table, arm: int = 1) -> Any:
+    def _predict(self, X: Table, arm: int = 1) -> Prediction:
         folds = self._by_fold(X, arm)
         return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
 
@@ -102,9 +102,9 @@ class Fit(NamedTuple):
     """A fitted model with its held-out predictions: one set, or one for each arm."""
 
     model: FittedModel
-    predictions: list[Any]
-    spreads: list[Any]  # the standard deviation of each among the members; 0 for a density
-    unstacked: list[Any] | None = None  # the members' plain average, if there are several
+    predictions: list[Prediction]
+    spreads: list[Prediction]  # the standard deviation of each among the members; 0 for a density
+    unstacked: list[Prediction] | None = None  # the members' plain average, if there are several
 
 
 @dataclass(frozen=True)
@@ -124,13 +124,14 @@ class Fitter:
 
     def _job(self, model: Model, X: Table) -> Job:
         sample, learner, kind = self.sample, model.learner, model.kind
+        pooled = model.pooled * (len(sample.levels) - 1)
         library = Library({type(last_step(learner)).__name__: learner})
         if isinstance(learner, SuperLearner):
             if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
                 kind = replace(kind, masses=resolve_point_masses(masses, model.y))
             if self.splits is not None and not learner.nested:
-                library = learner._library(model.pooled and learner.preprocessor is None)
-        if count := model.n_added + model.pooled:
+                library = learner._library(pooled * is_preset(learner))
+        if count := model.n_added + pooled:
             members = {k: keeping_last_columns(m, count) for k, m in library.members.items()}
             library = replace(library, members=members)
         everything = np.arange(len(sample))
@@ -169,7 +170,7 @@ def _assemble(library: FittedLibrary) -> Fit:
     model, tests = _stacked(library), [test for _, test in job.splits]
     by_arm = {arm: _stacked(replace(library, arm=arm)) for arm in job.own_arms()}
     model, predictions, spreads = replace(model, _by_arm=by_arm), [], []
-    for arm in range(1 if job.treatment is None else job.treatment.max() + 1):
+    for arm in range(job.pooled + 1):
         weights = model._of_arm(arm).fold_weights_
         mixes = [np.array([*mix.values()]) for mix in weights]
         members = [
@@ -198,8 +199,8 @@ def _stacked(library: FittedLibrary) -> FittedModel:
     job = library.job
     weights = [library.weights(without=fold) for fold in range(len(job.splits))]
     models = [{m: library.fits[m][fold].model for m in mix} for fold, mix in enumerate(weights)]
-    table, pooled = _table(library, weights, models), job.treatment is not None
-    return FittedModel(models, weights, table, job.kind, job.preprocessor, pooled)
+    table = _table(library, weights, models)
+    return FittedModel(models, weights, table, job.kind, job.preprocessor, job.pooled)
 
 
 def _spread(predictions: list[Array], mix: Array) -> Array:

@@ -9,9 +9,8 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._table import as_dense, column_labels, take
-from sktmle.learners._added_columns import keeping_last_columns
-from sktmle.learners._fitting import last_step, prepared, transformed
-from sktmle.learners._library import with_treatment
+from sktmle.learners.engine._added_columns import keeping_last_columns, with_treatment
+from sktmle.learners.engine._fitting import last_step, prepared, transformed
 from sktmle.nuisance._plan import OutcomePlan
 
 
@@ -41,13 +40,9 @@ def outcome_designs(plan: OutcomePlan, sample: Sample, seed: int) -> list[Array]
     learner = keeping_last_columns(plan.learner, 1) if plan.pooled else plan.learner
     for arm in sample.arms:
         rows = np.flatnonzero(sample.observed if plan.pooled else sample.seen(arm))
-        training = with_treatment(
-            take(sample.X, rows), sample.treatment[rows] if plan.pooled else None
-        )
+        training = with_treatment(take(sample.X, rows), sample.treatment[rows], plan.pooled)
         head = _fitted_head(learner, training, sample.y[rows], seed)
-        columns = as_dense(
-            transformed(head, with_treatment(sample.X, arm if plan.pooled else None))
-        )
+        columns = as_dense(transformed(head, with_treatment(sample.X, arm, plan.pooled)))
         intercept = np.ones((len(sample), int(last_step(plan.learner).fit_intercept)))
         blocks.append(np.hstack([intercept, columns]))
     if not plan.pooled:

@@ -17,7 +17,7 @@ _LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would
 
 @dataclass(frozen=True)
 class Disagreement:
-    """Standard deviations among the members, as (control, treated) by rows."""
+    """Standard deviations among the members, as levels by rows."""
 
     propensity: Array  # relative to the chance of the arm
     observation: Array  # relative to the chance of seeing Y
@@ -25,19 +25,23 @@ class Disagreement:
 
     @classmethod
     def of(
-        cls, propensity: Fit, missingness: Fit | None, outcome: Sequence[Array | None]
+        cls,
+        propensity: Fit | None,
+        missingness: Fit | None,
+        outcome: Sequence[Array | None],
+        n: int,
     ) -> "Disagreement":
-        [arms] = _relative(propensity)
-        none = np.zeros(len(arms))
-        seen = [none, none] if missingness is None else [s[:, 1] for s in _relative(missingness)]
+        none = np.zeros((len(outcome), n))
         return cls(
-            arms.T, np.array(seen), np.array([none + (0 if s is None else s) for s in outcome])
+            none if propensity is None else _relative(propensity)[0].T,
+            none if missingness is None else np.array([s[:, 1] for s in _relative(missingness)]),
+            np.array([none[0] + (0 if spread is None else spread) for spread in outcome]),
         )
 
-    def of_weight(self, arm: int, on_treated: bool) -> Array:
-        """The relative error of the inverse weight, in the arm where T has this value."""
-        odds = self.propensity.sum(axis=0) * (arm == 0)
-        return np.hypot(odds if on_treated else self.propensity[arm], self.observation[arm])
+    def of_weight(self, arm: int, elasticity: Array) -> Array:
+        """The relative error of an arm's inverse weight, in a population with this elasticity."""
+        exponents = elasticity - (np.arange(len(self.propensity)) == arm)[:, None]
+        return np.hypot(np.sum(np.abs(exponents) * self.propensity, axis=0), self.observation[arm])
 
 
 def _relative(fit: Fit) -> list[Array]:

@@ -2,25 +2,19 @@
 
 import warnings
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Folds
 from sktmle.exceptions import SmallSampleWarning
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._vectors import check_count
-from sktmle.learners._splits import Split, make_splits
+from sktmle.learners.engine._splits import Split, make_splits
 
 
 def arm_sizes(sample: Sample) -> dict[str, int]:
     """Each arm's number of independent units with an outcome. Too few is an error."""
-    sizes = {}
-    for arm in sample.arms:
-        seen, groups = sample.seen(arm), sample.groups
-        sizes[sample.arm_name(arm)] = (
-            int(seen.sum()) if groups is None else len(np.unique(groups[seen]))
-        )
+    sizes = {sample.arm_name(arm): sample.count_units(sample.seen(arm)) for arm in sample.arms}
     if min(sizes.values()) < 2:
         raise ValueError(
             f"Each arm needs at least 2 {_unit(sample)} with an outcome, and has {sizes} "
@@ -29,7 +23,7 @@ def arm_sizes(sample: Sample) -> dict[str, int]:
     return sizes
 
 
-def sample_splits(sample: Sample, cv: Any, seed: int) -> list[Split]:
+def sample_splits(sample: Sample, cv: Folds, seed: int) -> list[Split]:
     """Splits that hold out each row once, balanced in arm, missingness and a binary outcome."""
     if isinstance(cv, Integral):
         sizes = arm_sizes(sample)

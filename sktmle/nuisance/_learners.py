@@ -1,26 +1,31 @@
 """What the user's learner arguments stand for."""
 
 import warnings
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.density._base import is_density
-from sktmle.density._hazard import BinnedHazardDensity
-from sktmle.density._location_scale import LocationScaleDensity
 from sktmle.exceptions import LearnerWarning
+from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._treatment import ByLevel, by_level
 from sktmle.inputs._vectors import check_option
-from sktmle.learners._fitting import last_step, parameters
-from sktmle.learners._kinds import Classification, Kind, Regression
-from sktmle.learners._presets import PRESETS
 from sktmle.learners._super_learner import (
+    SuperLearner,
     SuperLearnerClassifier,
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
+from sktmle.learners.densities._base import is_density
+from sktmle.learners.densities._hazard import BinnedHazardDensity
+from sktmle.learners.densities._location_scale import LocationScaleDensity
+from sktmle.learners.engine._fitting import last_step, parameters
+from sktmle.learners.presets._libraries import PRESETS
+from sktmle.learners.stacking._kinds import Classification, Kind, Regression
 
 _DISTORTING = {"class_weight": None, "is_unbalance": False, "scale_pos_weight": 1}
 
@@ -28,27 +33,31 @@ _DISTORTING = {"class_weight": None, "is_unbalance": False, "scale_pos_weight": 
 class KnownProbability(BaseEstimator):
     """The propensity of a randomised trial."""
 
-    def __init__(self, probability: float) -> None:
-        self.probability = probability
+    def __init__(self, probability: float | tuple[float, ...]) -> None:
+        self.probability = probability  # of T = 1, or of each level
 
-    def fit(self, X: Table, y: Array, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: Array, sample_weight: Array | None = None) -> Self:
         return self
 
     def predict_proba(self, X: Table) -> Array:
-        return np.tile([1 - self.probability, self.probability], (X.shape[0], 1))
+        return np.repeat(by_level(np.array([self.probability])).T, X.shape[0], axis=0)
 
 
-def is_preset(learner: Any) -> bool:
-    return learner is None or isinstance(learner, str)
+def is_preset(learner: Learner) -> bool:
+    """Is it a preset's name, or a SuperLearner that amounts to the same?"""
+    if not isinstance(learner, SuperLearner):
+        return learner is None or isinstance(learner, str)
+    is_standard = learner.preprocessor is None or isinstance(learner.preprocessor, TableEncoder)
+    return is_standard and not learner.nested and learner._preset() is not None
 
 
-def pools_arms(pool_arms: Any, learner: Any) -> bool:
+def pools_arms(pool_arms: bool | str, learner: Learner) -> bool:
     check_option(pool_arms, "pool_arms", ["auto", True, False])
     return is_preset(learner) if pool_arms == "auto" else bool(pool_arms)
 
 
-def as_learner(learner: Any, name: str, stack: type) -> Learner:
-    if is_preset(learner):
+def as_learner(learner: Learner, name: str, stack: type) -> Learner:
+    if learner is None or isinstance(learner, str):
         check_option(learner, name, [None, *PRESETS])
         return stack(learner or "default")
     if isinstance(learner, type) or not hasattr(learner, "fit"):
@@ -58,7 +67,27 @@ def as_learner(learner: Any, name: str, stack: type) -> Learner:
     return learner
 
 
-def as_probability_learner(learner: Any, name: str) -> Learner:
+def as_propensity_learner(learner: Learner, sample: Sample) -> Learner:
+    """None if the propensity is known for each row."""
+    name, levels = "propensity_learner", sample.levels
+    if sample.propensity is not None:
+        if learner is not None:
+            raise ValueError(f"propensity= gives known chances, so {name} must be None.")
+        return None
+    if isinstance(learner, Mapping):
+        if not all(isinstance(p, Real) and 0 < float(p) < 1 for p in learner.values()):
+            raise ValueError(f"{name}, as known probabilities, must be in (0, 1); got {learner}.")
+        [known] = levels.propensity(ByLevel.of(learner).probabilities(name, 1), name).tolist()
+        return KnownProbability(known if len(levels) == 2 else tuple(known))
+    if isinstance(learner, Real) and len(levels) > 2:
+        raise ValueError(
+            f"T has {len(levels)} levels, so a known {name} must be a dict that gives the "
+            f"probability of each of {list(levels.labels)}; got {learner!r}."
+        )
+    return as_probability_learner(learner, name)
+
+
+def as_probability_learner(learner: Learner, name: str) -> Learner:
     if isinstance(learner, Real):
         if not 0 < float(learner) < 1:
             raise ValueError(f"{name}, as a known probability, must be in (0, 1); got {learner!r}.")
@@ -76,14 +105,14 @@ def as_probability_learner(learner: Any, name: str) -> Learner:
     return learner
 
 
-def as_density_learner(learner: Any) -> Learner:
+def as_density_learner(learner: Learner) -> Learner:
     learner = as_learner(learner, "density_learner", SuperLearnerDensity)
     if is_density(learner):
         return learner
     return BinnedHazardDensity(learner) if _classifies(learner) else LocationScaleDensity(learner)
 
 
-def as_outcome_learner(learner: Any, binary: bool) -> tuple[Learner, Kind]:
+def as_outcome_learner(learner: Learner, binary: bool) -> tuple[Learner, Kind]:
     stack = SuperLearnerClassifier if binary else SuperLearnerRegressor
     learner = as_learner(learner, "outcome_learner", stack)
     if not _classifies(learner):

@@ -1,41 +1,41 @@
 """Nuisance predictions: all that targeting needs from the learners."""
 
+import copy
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array
-from sktmle.density._base import tabulated_cdf
-from sktmle.density._distributions import Distribution, Tabulated
-from sktmle.density._laws import Polygon
+from sktmle._typing import Array, Prediction, Table, Vector
 from sktmle.exceptions import DataWarning, InferenceWarning
 from sktmle.inputs._fingerprints import reordering_message, sketches_agree
 from sktmle.inputs._sample import Sample
+from sktmle.inputs._treatment import MAX_LEVELS, ByLevel
 from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
+from sktmle.learners.densities._base import tabulated_cdf
+from sktmle.learners.densities._distributions import Distribution, Tabulated
+from sktmle.learners.densities._laws import Polygon
 from sktmle.nuisance._disagreement import Disagreement
 
 _FEWEST_TO_JUDGE = 10  # rows of an arm, whose range stands for that of Y
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """What a fit here knows about its own predictions."""
 
     treatment: Array
     seed: int
     is_preset: bool  # of the outcome learner
-    effect_error: float  # the sampling variance of the conditional effect
-    # Older formats lack the rest, and open with these defaults. From format 2:
+    effect_error: float = 0.0  # the sampling variance of the conditional effect
     disagreement: Disagreement | None = None  # of a preset outcome model
-    # From format 3:
     unstacked_effect: Array | None = None  # the conditional effect, with no stacking weights
     n_slopes: int = 0  # in a linear model of X
     outcomes: dict[int, Array] | None = None  # a sketch of Y in each arm
     row_order: Array | None = None  # of X
+    is_known: bool = False  # the propensity was given, not fitted
 
 
 class Nuisances:
@@ -46,21 +46,27 @@ class Nuisances:
 
     Parameters
     ----------
-    propensity : array of shape (n,), or float
-        P(T = 1 | X), before any clipping.
-    outcome : pair (control, treated), or one array for a missing outcome
+    propensity : array of shape (n,) or (n, n_levels), float or dict
+        P(T = 1 | X), or the chance of each level, before any clipping.
+    outcome : list or dict with an entry for each level, or one array for a missing outcome
         For each arm, the conditional means, of shape (n,); or for quantiles a table of shape
         (n, K), with ``thresholds`` or ``levels``. An arm that the target does not model is None.
+        Two levels go as (control, treated), and more in the sorted order of their labels. A dict,
+        or a data frame whose columns are the labels, may have any order.
     thresholds : array of shape (K,), default=None
         The tables hold P(Y <= threshold | X). They are interpolated linearly, so give a point
         mass two thresholds: itself, and one just below.
     levels : array of shape (K,), default=None
         The tables hold conditional quantiles at these levels.
-    observation : pair (control, treated) of arrays of shape (n,), default=None
+    observation : list or dict with an array of shape (n,) for each level, default=None
         P(Y is seen | T, X), where an effect's outcomes are missing.
     folds : array of shape (n,), default=None
         The fold in which each row was held out. The test of no heterogeneity uses it, and the
         methods that refit a model keep to it.
+    provenance : default=None
+        Set in an estimator's ``nuisances_``: its record of the data and of how sure its learners
+        were. It guards against reuse with other data, and lets a preset's intervals allow for
+        the learners' errors. Predictions made elsewhere have none.
 
     Examples
     --------
@@ -74,53 +80,70 @@ class Nuisances:
 
     def __init__(
         self,
-        propensity: Any,
-        outcome: Any,
+        propensity: Table,
+        outcome: Table,
         *,
-        thresholds: Any = None,
-        levels: Any = None,
-        observation: Any = None,
-        folds: Any = None,
+        thresholds: Vector = None,
+        levels: Vector = None,
+        observation: Table = None,
+        folds: Vector = None,
+        provenance: Provenance | None = None,
     ) -> None:
-        is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
-        control, treated = outcome if is_pair else (None, outcome)
-        self._index = common_index(
-            propensity=propensity, control=control, treated=treated, folds=folds
+        chances = ByLevel.of(propensity)
+        outcomes = _by_arm(outcome, len(chances.parts), thresholds is None and levels is None)
+        names = ["control", "treated"] if len(outcomes.parts) == 2 else range(len(outcomes.parts))
+        named = {f"the outcome of {k}": v for k, v in zip(names, outcomes.parts, strict=True)}
+        self._index = common_index(propensity=propensity, **named, folds=folds)
+        columns = [part for part in (*chances.parts, *outcomes.parts) if np.ndim(part)]
+        if not columns:
+            raise ValueError("With no outcome predictions, give a propensity for each row.")
+        n = len(columns[0])
+        chances = chances.probabilities("propensity", n)
+        self.propensity: Array = (
+            np.array(chances.parts).T if chances.parts[1:] else chances.parts[0]
         )
-        if np.ndim(propensity) == 0:
-            shapes = [np.shape(arm)[:1] for arm in (control, treated) if arm is not None]
-            if not (shape := max(shapes, default=())):
-                raise ValueError("With no outcome predictions, give a propensity for each row.")
-            propensity = np.full(shape, propensity)
-        n = len(propensity)
-        self.propensity = _probabilities(propensity, "propensity", n)
-        self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in (control, treated))
-        if observation is not None and len(observation) != 2:
-            raise ValueError("observation must be a pair of arrays: (control, treated).")
-        self.observation: Sequence[Array] | None = (
-            None
-            if observation is None
-            else [_probabilities(p, "observation", n) for p in observation]
-        )
-        self.folds = as_groups(folds, n, "folds")
-        self._origin: Origin | None = None
+        self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in outcomes.parts)
+        self.observation: Sequence[Array] | None = None
+        seen = ByLevel([])
+        if observation is not None:
+            seen = _by_arm(observation, max(len(chances.parts), 2), True)
+            if len(seen.parts) != len(self.outcome) or seen.parts[0] is None:
+                raise ValueError("observation must be a pair of arrays, or one for each level.")
+            self.observation = seen.probabilities("observation", n).parts
+        self.folds, self.provenance = as_groups(folds, n, "folds"), provenance
+        self._names = [replace(given, parts=()) for given in (chances, outcomes, seen)]
 
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
-    def _check_rows(self, T: Any, sample: Sample) -> None:
-        """Refuse data that these predictions were not made for."""
+    def _matched(self, sample: Sample) -> "Nuisances":
+        """These predictions, in the order of the sample's levels."""
+        matched, levels = copy.copy(self), sample.levels
+        chances, outcomes, seen = self._names
+        matched._names = [ByLevel(())] * 3
+        if self.provenance is None:
+            columns = list(self.propensity.reshape(len(sample), -1).T)
+            matched.propensity = levels.propensity(replace(chances, parts=columns), "propensity")
+        matched.outcome = tuple(levels.arranged(replace(outcomes, parts=self.outcome), "outcome"))
+        if self.observation is not None:
+            seen = replace(seen, parts=self.observation)
+            matched.observation = levels.arranged(seen, "observation")
+        return matched
+
+    def _checked(self, T: Vector, sample: Sample) -> "Nuisances":
+        """Refuse data that these predictions were not made for, and match them with its levels."""
         if self._index is not None:
             common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
-        origin = self._origin
+        origin = self.provenance
         if origin is not None and not np.array_equal(origin.treatment, sample.treatment):
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order, "
                 "with the same treated_label."
             )
+        matched = self._matched(sample)
         if origin is None or origin.outcomes is None:
-            self._warn_if_off_scale(sample)
-            return
+            matched._warn_if_off_scale(sample)
+            return matched
         sketches = sample.sketches().items()
         if not all(sketches_agree(origin.outcomes.get(arm, y), y) for arm, y in sketches):
             raise ValueError(
@@ -130,6 +153,7 @@ class Nuisances:
         # Other columns are a fair choice for a method's own models, so this cannot be refused.
         if sample.X is not None and (message := reordering_message(sample.X, origin.row_order)):
             warnings.warn(message, DataWarning, stacklevel=2)
+        return matched
 
     def _warn_if_off_scale(self, sample: Sample) -> None:
         """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""
@@ -151,18 +175,19 @@ class Nuisances:
                     stacklevel=2,
                 )
 
-    def _arm(self, arm: int) -> Any:
+    def _arm(self, arm: int) -> Prediction:
         if self.outcome[arm] is None:
+            name = ("control", "treated")[arm] if len(self.outcome) == 2 else f"number {arm}"
             raise ValueError(
-                f"These nuisances have no outcome model for the {('control', 'treated')[arm]} arm, "
-                "which this target needs."
+                f"These nuisances have no outcome model for the {name} arm, which this target "
+                "needs."
             )
         return self.outcome[arm]
 
     def _distribution(self, arm: int) -> Distribution:
         if not isinstance(outcome := self._arm(arm), Distribution):
             raise ValueError(
-                "A quantile needs conditional distributions, and these nuisances hold means. "
+                "This target needs conditional distributions, and these nuisances hold means. "
                 "Reuse a quantile estimator's, or give tables with thresholds or levels."
             )
         return outcome
@@ -170,22 +195,28 @@ class Nuisances:
     def _means(self, arm: int, y: Array) -> Array:
         if not isinstance(outcome := self._arm(arm), Distribution):
             return np.asarray(outcome)
-        # The grid is fine in both tails, where a mean is made.
-        levels = np.sin(np.linspace(0, np.pi / 2, 300)) ** 2
-        return outcome.mean(np.unique(np.quantile(y, levels, method="nearest")))
+        return outcome.mean(integration_points(y))
 
 
-def _probabilities(values: Any, name: str, n_rows: int) -> Array:
-    probabilities = as_numbers(as_vector(values, name, n_rows), name)
-    if probabilities.min() < -1e-9 or probabilities.max() > 1 + 1e-9:
-        raise ValueError(
-            f"{name} must hold probabilities, and runs from {probabilities.min():g} to "
-            f"{probabilities.max():g}."
-        )
-    return np.clip(probabilities, 0, 1)
+def integration_points(y: Array, count: int = 300) -> Array:
+    """Some of these outcomes, densest in both tails, where a mean is made."""
+    return np.unique(
+        np.quantile(y, np.sin(np.linspace(0, np.pi / 2, count)) ** 2, method="nearest")
+    )
 
 
-def _outcome(values: Any, n_rows: int, thresholds: Any, levels: Any) -> Any:
+def _by_arm(values: Table, n_levels: int, is_flat: bool) -> ByLevel:
+    """``is_flat`` says that each arm has one column. A lone entry is the treated arm's."""
+    if isinstance(values, tuple | list) and 2 <= len(values) <= MAX_LEVELS:
+        has_columns = is_flat and np.size(values[-1]) > 1  # if miscounted, refused once T is known
+        if has_columns or len(values) == max(n_levels, 2):
+            return ByLevel(values)
+    if isinstance(values, Mapping) or (is_flat and n_levels > 1):
+        return ByLevel.of(values)
+    return ByLevel([None, values])
+
+
+def _outcome(values: Table, n_rows: int, thresholds: Vector, levels: Vector) -> Prediction:
     if values is None or isinstance(values, Distribution):
         return values
     if thresholds is None and levels is None:

@@ -1,5 +1,6 @@
 """The tables of the diagnostics. Each comes with the worries that it raises, in words."""
 
+from collections.abc import Hashable
 from typing import TypeAlias
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sktmle._typing import Array
-from sktmle.density._distributions import Distribution
 from sktmle.inference._covariance import variance
 from sktmle.inference._units import Units
 from sktmle.inputs._sample import Sample
+from sktmle.inputs._treatment import by_level
+from sktmle.learners.densities._distributions import Distribution
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._positivity import positivity_concern
@@ -29,12 +31,21 @@ def chance_limit(sample: Sample, weights: list[Array], terms: Array, n_tests: in
     return np.asarray(critical * np.sqrt(variance(units.totals(terms * len(terms)))))
 
 
+def shown_propensity(sample: Sample, nuisances: Nuisances) -> Array:
+    """One number a row: P(T = 1 | X), or among more levels the chance of the row's own."""
+    propensity = nuisances.propensity
+    return propensity if propensity.ndim == 1 else propensity[range(len(sample)), sample.treatment]
+
+
 def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Check:
     concern = positivity_concern(sample, nuisances, overlap)
     rows, worries = {}, [concern] if concern else []
+    propensity = shown_propensity(sample, nuisances)
+    # The overlap population is meant to rest on part of the rows.
+    least_share = 0 if len(overlap.target.cancels) > 1 else 1 / 5
     for value, arm in zip(sample.arms, overlap.arms, strict=True):
         name, size = sample.arm_name(value), int(arm.seen.sum())
-        low, middle, high = np.quantile(nuisances.propensity[arm.seen], [0, 0.5, 1])
+        low, middle, high = np.quantile(propensity[arm.seen], [0, 0.5, 1])
         rows[name] = {
             "rows": size,
             "effective_size": arm.effective_size,
@@ -43,7 +54,7 @@ def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Che
             "propensity_median": middle,
             "propensity_max": high,
         }
-        if arm.effective_size < max(size / 5, min(30, size / 2)):
+        if arm.effective_size < max(size * least_share, min(30, size / 2)):
             worries.append(
                 f"Overlap is poor: after weighting, the {size:,} {name} rows are worth only "
                 f"{arm.effective_size:,.0f}, so the result rests on a small part of them."
@@ -52,21 +63,37 @@ def check_overlap(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> Che
 
 
 def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
-    """Predicted against observed shares of T = 1, in fifths of the propensity."""
-    propensity, weight = nuisances.propensity, sample.weight
+    """Predicted against observed shares of each level, in fifths of its chance."""
+    checks = {
+        sample.levels.labels[level]: _calibration(sample, nuisances, level)
+        for level in sample.distinct_levels
+    }
+    table, worries = by_labels(checks)
+    return table, [message] if (message := sample_ratio_message(sample, nuisances)) else worries
+
+
+def by_labels(checks: dict[Hashable, Check]) -> Check:
+    """One level's check as it is, or those of several under their labels."""
+    if len(checks) == 1:
+        return next(iter(checks.values()))
+    table = pd.concat({label: table for label, (table, _) in checks.items()}, names=["level"])
+    return table, [f"Level {k!r}: {text}" for k, (_, texts) in checks.items() for text in texts]
+
+
+def _calibration(sample: Sample, nuisances: Nuisances, level: int) -> Check:
+    propensity, weight = by_level(nuisances.propensity)[level], sample.weight
+    has_level, n_levels = sample.treatment == level, len(sample.distinct_levels)
     bins = np.searchsorted(np.quantile(propensity, [0.2, 0.4, 0.6, 0.8]), propensity)
     sums = pd.DataFrame(
         {
             "rows": 1,
             "weight": weight,
             "predicted": weight * propensity,
-            "observed": weight * sample.treatment,
+            "observed": weight * has_level,
         }
     )
     sums = sums[weight > 0].groupby(bins[weight > 0] + 1).sum().rename_axis("fifth")
     table = sums[["rows"]].join(sums[["predicted", "observed"]].div(sums["weight"], axis=0))
-    if message := sample_ratio_message(sample, nuisances):
-        return table, [message]
     gap = (table["observed"] - table["predicted"]).abs()
     if gap.max() > _MISCALIBRATION:
         shares = (
@@ -74,8 +101,8 @@ def check_propensity(sample: Sample, nuisances: Nuisances) -> Check:
             * (bins[:, None] + 1 == table.index.to_numpy())
             / sums["weight"].to_numpy()
         )
-        terms = shares * (sample.treatment - propensity)[:, None]
-        gap = gap.where(gap > chance_limit(sample, [weight], terms, len(table)), 0)
+        terms = shares * (has_level - propensity)[:, None]
+        gap = gap.where(gap > chance_limit(sample, [weight], terms, len(table) * n_levels), 0)
     if gap.max() <= _MISCALIBRATION:
         return table, []
     worst = table.loc[gap.idxmax()]
@@ -103,7 +130,9 @@ def check_outcome(sample: Sample, nuisances: Nuisances) -> Check:
             rows[name] = {f"below_{q:g}": share for q, share in zip(levels, shares, strict=True)}
             terms = np.zeros((len(sample), len(levels)))
             terms[seen] = ((below - levels[:, None]) * weight / weight.sum()).T
-            limit = chance_limit(sample, [sample.weight * seen], terms, len(levels))
+            limit = chance_limit(
+                sample, [sample.weight * seen], terms, len(levels) * len(sample.distinct_levels)
+            )
             gaps = np.abs(shares - levels)
             if (gap := np.max(gaps * (gaps > limit))) > _MISCALIBRATION:
                 worries.append(

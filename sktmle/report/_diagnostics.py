@@ -6,12 +6,13 @@ from html import escape
 
 import pandas as pd
 
-from sktmle.inference._inference import Inference
+from sktmle._typing import Array
 from sktmle.inputs._sample import Sample
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report import _checks
-from sktmle.report._balance import check_balance
+from sktmle.report._balance import check_balance, profile
+from sktmle.report._estimates import Estimates
 from sktmle.report._influence import check_influence
 
 _ROWS_SHOWN = 10
@@ -32,7 +33,7 @@ class Diagnostics:
     balance : DataFrame or None
         Standardised mean differences before and after weighting. It needs X.
     propensity_calibration : DataFrame
-        Predicted against observed shares of T = 1.
+        Predicted against observed shares of T = 1, or of each of three or more levels.
     outcome_calibration : DataFrame
         The shares of outcomes below a density's quantiles, or a mean model's accuracy.
     learners : DataFrame or None
@@ -43,6 +44,9 @@ class Diagnostics:
         The rows, by position, with the largest shares of a variance.
     stderr_steps : DataFrame or None
         The standard errors after each step from the influence values, as in ``stderr_steps_``.
+    population : DataFrame or None
+        How far each covariate's mean in the population lies from its mean in all rows, in
+        standard deviations. It needs X, and a population other than everyone.
     """
 
     concerns: list[str]
@@ -56,15 +60,15 @@ class Diagnostics:
     targeting: pd.DataFrame
     influential_rows: pd.DataFrame
     stderr_steps: pd.DataFrame | None = None
+    population: pd.DataFrame | None = None
 
     def _sections(self) -> dict[str, pd.DataFrame]:
-        balance, title = self.balance, "Balance (standardised mean differences"
-        if balance is not None and len(balance) > _ROWS_SHOWN:
-            title += f"; the worst {_ROWS_SHOWN} of {len(balance)}"
-            balance = balance.sort_values("after", key=abs, ascending=False).head(_ROWS_SHOWN)
+        balance, of_balance = _largest(self.balance, "after", "worst")
+        population, of_population = _largest(self.population, "shift", "largest")
         tables = {
             f"Overlap ({self.share_clipped:.1%} clipped at {self.clip:.3g})": self.overlap,
-            f"{title})": balance,
+            f"Population (standardised shifts from all rows{of_population})": population,
+            f"Balance (standardised mean differences{of_balance})": balance,
             "Propensity calibration": self.propensity_calibration,
             "Outcome calibration": self.outcome_calibration,
             "Learners": self.learners,
@@ -95,6 +99,14 @@ class Diagnostics:
         return "".join(parts)
 
 
+def _largest(table: pd.DataFrame | None, column: str, word: str) -> tuple[pd.DataFrame | None, str]:
+    """The rows to show, and words for any that are left out."""
+    if table is None or len(table) <= _ROWS_SHOWN:
+        return table, ""
+    shown = table.sort_values(column, key=abs, ascending=False).head(_ROWS_SHOWN)
+    return shown, f"; the {word} {_ROWS_SHOWN} of {len(table)}"
+
+
 def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
@@ -103,12 +115,13 @@ def diagnose(
     sample: Sample,
     nuisances: Nuisances,
     overlap: Overlap,
-    influence: pd.DataFrame,
-    inference: Inference,
+    population: Array,
+    estimates: Estimates,
     learners: pd.DataFrame | None,
     converged: bool,
-    stderr_steps: pd.DataFrame | None,
 ) -> Diagnostics:
+    influence = pd.DataFrame(estimates.influence_, columns=estimates._index)
+    inference, steps = estimates._inference, estimates.stderr_steps_
     checks = {
         "overlap": _checks.check_overlap(sample, nuisances, overlap),
         "balance": (None, []) if sample.X is None else check_balance(sample, overlap),
@@ -124,6 +137,7 @@ def diagnose(
         share_clipped=overlap.share_clipped,
         clip=overlap.bound,
         learners=learners,
-        stderr_steps=stderr_steps,
+        stderr_steps=None if steps.empty else steps,
+        population=profile(sample, population),
         **{name: table for name, (table, _) in checks.items()},
     )

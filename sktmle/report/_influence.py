@@ -8,7 +8,7 @@ import pandas as pd
 from sktmle._typing import Array
 from sktmle.inputs._sample import Sample
 from sktmle.nuisance._nuisances import Nuisances
-from sktmle.report._checks import Check
+from sktmle.report._checks import Check, shown_propensity
 
 # Under lognormal and Pareto tails, three rows pass this share in most samples just where an
 # interval's coverage falls below 0.90.
@@ -21,11 +21,12 @@ def check_influence(
     sample: Sample, nuisances: Nuisances, influence: Array, variances: Collection[int] = ()
 ) -> Check:
     """The rows with the largest share of any estimate's variance."""
+    labels = sample.levels.labels
     table = pd.DataFrame(
         {
-            "T": sample.treatment,
+            "T": sample.treatment if len(labels) == 2 else pd.Index(labels)[sample.treatment],
             "Y": sample.y,
-            "propensity": nuisances.propensity,
+            "propensity": shown_propensity(sample, nuisances),
             "variance_share": _shares(_telling(sample, influence, variances)).max(axis=1),
         }
     )
@@ -34,10 +35,12 @@ def check_influence(
     return top, [message] if message else []
 
 
-def concentration_message(sample: Sample, influence: Array, variances: Collection[int] = ()) -> str:
+def concentration_message(
+    sample: Sample, influence: Array, variances: Collection[int] = (), scope: Array | None = None
+) -> str:
     """Words for three rows carrying most of any estimate's variance, or nothing if they do not."""
     rows, share = _top_three(_telling(sample, influence, variances))
-    if share <= _MOST_SHARE:
+    if share <= _MOST_SHARE or (scope is not None and scope.sum() < _FEWEST_ROWS):
         return ""
     return (
         f"Three rows (positions {rows}) carry {share:.0%} of the variance, through extreme "

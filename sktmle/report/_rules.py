@@ -21,6 +21,14 @@ class _Condition(NamedTuple):
     holds: Array
 
 
+def point_to_rows(X: Table, flagged: Array, weight: Array) -> str:
+    """A sentence that picks out the flagged rows by a rule, or else names some of them."""
+    if X is not None and (rule := describe_rows(X, flagged, weight)):
+        return f"They are mostly the rows with {rule}."
+    positions = np.flatnonzero(flagged & (weight > 0))[:3].tolist()
+    return f"They include the rows at positions {positions}."
+
+
 def describe_rows(X: Table, flagged: Array, weight: Array) -> str:
     """Words such as "age > 65, or with region == 'west'", or nothing if no rule fits."""
     from sklearn.tree import DecisionTreeClassifier  # slow to import, and seldom needed

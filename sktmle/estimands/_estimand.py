@@ -1,0 +1,167 @@
+"""A population, a functional and a contrast, put together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.estimands._comparison import Comparison, scores_of
+from sktmle.estimands._contrasts import Contrast, Difference, Itself, as_contrast
+from sktmle.estimands._functionals import ArmValue, Concern, Functional
+from sktmle.estimands._populations import Everyone, Population, as_population
+from sktmle.exceptions import InferenceWarning, InfluenceWarning
+from sktmle.inference._allowances import Allowances
+from sktmle.inference._pipeline import Block, Pipeline
+from sktmle.inference._units import Units
+from sktmle.inputs._sample import Sample
+from sktmle.methods import _names
+from sktmle.methods._base import Details, Method, Problem
+from sktmle.report._influence import concentration_message
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The answer from one split of the data."""
+
+    blocks: list[Block]
+    arm_estimates: Array  # arms by values
+    statistics: Array  # what the bootstrap collects from each draw
+    converged: bool
+    n_iter: int
+    has_errors: bool  # the method has influence values, or there are draws
+    concerns: list[Concern]
+    details: Details
+    is_fragile: Array  # for each estimate: does it rest on too few rows or events?
+    point_mass: Array | None = None  # for each quantile: does it sit on one?
+
+    @property
+    def estimate(self) -> Array:
+        return np.concatenate([scores.estimate for _, scores in self.blocks])
+
+
+@dataclass(frozen=True)
+class Estimand:
+    functional: Functional
+    contrast: Contrast
+    population: Population
+
+    @classmethod
+    def named(cls, functional: Functional, contrast: str, population: str) -> "Estimand":
+        return cls(functional, as_contrast(contrast), as_population(population))
+
+    def for_each(self, wanted: str) -> "Estimand":
+        """Itself, unless it cannot be had for each arm or subgroup."""
+        return self
+
+    @property
+    def steps(self) -> set[str]:
+        return self.functional.steps
+
+    @property
+    def methods(self) -> list[str]:
+        return _names(self.steps)
+
+    def check(self, sample: Sample, method: Method) -> None:
+        """Refuse, before any learner runs, parts that cannot be combined."""
+        self.index(sample)
+        self.population.own_level(sample)
+        if not (method._any_population or isinstance(self.population, Everyone)):
+            raise ValueError(
+                f"method={method._name!r} is not defined for a population other than 'all'. Use "
+                "'tmle' or 'aipw'."
+            )
+        if method._is_joint and len(sample.arms) > 1 and not isinstance(self.contrast, Difference):
+            wanted = f"contrast={self.contrast.name!r}"
+            raise ValueError(
+                f"method={method._name!r} targets the difference alone, so it cannot give "
+                f"{'arms()' if isinstance(self.contrast, Itself) else wanted}. Use 'tmle'."
+            )
+        self.contrast.check(*self.functional.span(sample))
+
+    def factors(self, sample: Sample) -> list[pd.Index]:
+        """The labels by which the estimates differ, from the slowest to the fastest."""
+        labels = [sample.levels.labels[levels[-1]] for levels in self.contrast.compared(sample)]
+        by_level = [pd.Index(labels, name="level", tupleize_cols=False)] * (len(labels) > 1)
+        return by_level + ([] if self.functional.index is None else [self.functional.index])
+
+    def index(self, sample: Sample) -> pd.Index:
+        return crossed(self.factors(sample) or [pd.Index([self.contrast.name], name="parameter")])
+
+    def resampled(self, sample: Sample, draws: Array) -> Array:
+        """Draws by estimates, from the bootstrap's ``statistics``."""
+        positions = [list(map(sample.arms.index, pair)) for pair in self.contrast.compared(sample)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.hstack([self.contrast.value(draws.swapaxes(0, 1)[k]) for k in positions])
+
+    def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
+        """``draws`` holds the bootstrap's ``statistics``."""
+        sample, present = problem.sample, problem.overlap.levels
+        found = self.functional.solve(problem) if present else None
+        # In a subgroup, an arm may have too few rows to be solved.
+        absent = ArmValue(np.nan, np.full(len(sample), np.nan), Allowances(), is_fragile=True)
+        size = 1 if self.functional.index is None else len(self.functional.index)
+        by_level = dict.fromkeys(sample.arms, [absent] * size)
+        by_level |= dict(zip(present, found.by_arm if found else [], strict=True))
+        blocks, comparisons = [], []
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for levels in self.contrast.compared(sample):
+                pipeline, positions = _pipeline(problem, levels), [*map(sample.arms.index, levels)]
+                parts = [
+                    Comparison(
+                        self.contrast,
+                        [by_level[level][j] for level in levels],
+                        pipeline,
+                        None if draws is None else draws[:, positions, j].T,
+                    )
+                    for j in range(size)
+                ]
+                blocks.append((pipeline, scores_of(parts)))
+                comparisons += parts
+        values = [value for arm in by_level.values() for value in arm]
+        is_quantile = self.steps == {"quantile"}
+        estimates = np.reshape([value.estimate for value in values], (-1, size))
+        return Solution(
+            blocks,
+            estimates,
+            estimates,
+            all(value.converged for value in values),
+            max(value.n_iter for value in values),
+            draws is not None
+            or not any(np.isnan(v.influence[0]) for v in values if v is not absent),
+            (found.concerns if found else []) + self._concerns(problem, comparisons),
+            found.details if found else Details(),
+            np.array([any(arm.is_fragile for arm in part.arms) for part in comparisons]),
+            np.array([part.is_on_mass(1.0) for part in comparisons]) if is_quantile else None,
+        )
+
+    def _concerns(self, problem: Problem, comparisons: list[Comparison]) -> list[Concern]:
+        name, noun = self.contrast.name, "values" if self.functional.needs_density else "means"
+        concerns: list[Concern] = [
+            (InferenceWarning, f"The arms' {noun} are {values}, so their {name} has no interval.")
+            for part in comparisons
+            if not part.is_defined and not np.isnan(values := part.values.tolist()).any()
+        ]
+        # A quantile's influence values are bounded, and a fragile value has its own warning.
+        means = [
+            part.influence
+            for part in comparisons
+            if not (part.crossings or any(arm.is_fragile for arm in part.arms))
+        ]
+        scope = problem.overlap.target.scope
+        if means and (
+            message := concentration_message(problem.sample, np.array(means).T, (), scope)
+        ):
+            concerns.append((InfluenceWarning, message))
+        return concerns
+
+
+def _pipeline(problem: Problem, levels: tuple[int, ...]) -> Pipeline:
+    sample, present = problem.sample, problem.overlap.levels
+    if set(levels) <= set(present):
+        return problem.pipeline_of([present.index(level) for level in levels])
+    return Pipeline(Units.of(sample.weight, sample.groups, [sample.weight]))
+
+
+def crossed(factors: list[pd.Index]) -> pd.Index:
+    return factors[0] if len(factors) == 1 else pd.MultiIndex.from_product(factors)

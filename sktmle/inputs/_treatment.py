@@ -1,0 +1,154 @@
+"""The levels of the treatment: their labels, their order, and values that are given by level."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array, Vector
+from sktmle.inputs._table import as_table, column_names, get_column
+from sktmle.inputs._vectors import as_probabilities
+
+MAX_LEVELS = 20
+_ROUNDING = 0.011  # by which chances may miss a total of 1, as three times 0.33 does
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A row's code is its level's position. Two are (control, treated), and more are sorted."""
+
+    labels: tuple[Hashable, ...] = (0, 1)
+    control: int = 0
+    treated: int | None = 1  # among more than two levels, only if treated_label names one
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def codes(self, T: pd.Series) -> Array:
+        rows, labels = _factorized(T)
+        if unknown := [label for label in labels if label not in self.labels]:
+            raise ValueError(f"T has the value {unknown[0]!r}, which is not in {self.labels}.")
+        return np.array([self.labels.index(label) for label in labels])[rows]
+
+    def arranged(self, values: "ByLevel", name: str) -> list[Vector]:
+        """The values in the order of the codes."""
+        labels, is_named = list(self.labels), set(values.names) == set(self.labels)
+        if len(values.parts) != len(self) or (values.must_match and not is_named):
+            given = list(values.names) or len(values.parts)
+            raise ValueError(f"{name} needs one entry for each level of T, {labels}; got {given}.")
+        if not is_named:
+            return list(values.parts)
+        return [values.parts[values.names.index(label)] for label in labels]
+
+    def propensity(self, values: "ByLevel", name: str) -> Array:
+        """P(T = 1 | X) for two levels. For more, rows by levels."""
+        if len(values.parts) == 1 and len(self) == 2 and not values.must_match:
+            return np.asarray(values.parts[0])
+        is_sorted = list(self.labels) == _sorted(self.labels)
+        table = np.column_stack(self.arranged(values, name))
+        if not is_sorted and set(values.names) != set(self.labels):
+            raise ValueError(
+                f"It is not clear which column of {name} is which. Name them {self.labels}, or "
+                f"give only the chance of {self.labels[1]!r}."
+            )
+        totals = table.sum(axis=1)
+        if abs(worst := totals[np.abs(totals - 1).argmax()] - 1) > _ROUNDING:
+            raise ValueError(f"{name} must sum to 1 over the levels, and sums to {1 + worst:g}.")
+        return table[:, 1] if len(self) == 2 else table
+
+
+@dataclass(frozen=True)
+class ByLevel:
+    """One value for each level, not yet matched with T. Names count if they are T's labels."""
+
+    parts: Sequence[Vector]
+    names: Sequence[Hashable] = ()
+    must_match: bool = False  # the keys of a dict can be nothing but labels
+
+    @classmethod
+    def of(cls, values: object) -> "ByLevel":
+        """The entries of a dict, the columns of a table, or a single column."""
+        if isinstance(values, Mapping):
+            return cls(list(values.values()), list(values), True)
+        if len(getattr(values, "shape", None) or np.shape(np.asarray(values, object))) != 2:
+            return cls([values])
+        table = as_table(values)
+        return cls([get_column(table, j) for j in range(table.shape[1])], column_names(table) or ())
+
+    def probabilities(self, name: str, n_rows: int) -> "ByLevel":
+        parts = [np.full(n_rows, p) if np.isscalar(p) else p for p in self.parts]
+        checked = [as_probabilities(part, name, n_rows) for part in parts]
+        return ByLevel(checked, self.names, self.must_match)
+
+
+def by_level(propensity: Array) -> Array:
+    """Levels by rows: the chance of each level, however many there are."""
+    return np.array([1 - propensity, propensity]) if propensity.ndim == 1 else propensity.T
+
+
+def as_propensity(chances: Array) -> Array:
+    """Rows by levels, in the form that users see: of two levels, only the second."""
+    return chances[:, 1] if chances.shape[1] == 2 else chances
+
+
+def read_treatment(
+    T: pd.Series, treated: Hashable, control: Hashable, is_effect: bool, fitting: bool
+) -> tuple[Array, Levels]:
+    """Each row's code, and the levels. ``treated`` and ``control`` are the user's labels."""
+    labels = _factorized(T)[1]
+    if len(labels) > (2 if control is None else MAX_LEVELS):
+        way_out = "To compare several levels, set control_label to the one that is the control."
+        raise ValueError(
+            f"T must have {'two' if control is None else f'at most {MAX_LEVELS}'} values, and has "
+            f"{len(labels)}: {_tally(T)}. Check that T and Y are not swapped. "
+            + way_out
+            * (is_effect and control is None)
+        )
+    for name, label in {"treated_label": treated, "control_label": control}.items():
+        if label is not None and label not in labels and (fitting or len(labels) == 2):
+            raise ValueError(f"{name}={label!r} is not a value of T: {_tally(T)}.")
+    if treated is not None and treated == control:
+        raise ValueError(f"treated_label and control_label are both {control!r}.")
+    if len(labels) > 2:
+        labels = _sorted(labels)
+        own = None if treated is None else labels.index(treated)
+        levels = Levels(tuple(labels), labels.index(control), own)
+        return levels.codes(T), levels
+    if treated is None and control is None and not all(label in (0, 1) for label in labels):
+        raise ValueError(
+            f"T has the values {_tally(T)}. Only 0/1 and booleans speak for themselves: "
+            "set treated_label to the value that means treated."
+        )
+    if treated is None:
+        treated = next(
+            (label for label in labels if label != (0 if control is None else control)), 1
+        )
+    others = [label for label in labels if label != treated]
+    if fitting and (treated not in labels or (is_effect and (not others or treated == control))):
+        raise ValueError(
+            f"T has only one value (one class): {_tally(T)}. "
+            + ("Both arms need rows." if is_effect else "No outcome is observed.")
+        )
+    levels = Levels((others[0] if others else None, treated))
+    return levels.codes(T), levels
+
+
+def _factorized(T: pd.Series) -> tuple[Array, list[Hashable]]:
+    rows, labels = pd.factorize(T)
+    if (rows < 0).any():
+        raise ValueError(f"T is missing in some rows: {_tally(T)}. Drop those rows.")
+    return rows, list(labels.tolist())
+
+
+def _sorted(labels: Sequence[Hashable]) -> list[Hashable]:
+    try:
+        return sorted(labels)  # type: ignore[type-var]
+    except TypeError:  # numbers among text
+        return sorted(labels, key=str)
+
+
+def _tally(T: pd.Series) -> str:
+    counts = T.astype(object).value_counts(dropna=False)
+    shown = [f"{value!r} ({count} rows)" for value, count in counts.head(5).items()]
+    return ", ".join(shown + ["..."] * (len(counts) > 5))

@@ -1,0 +1,1 @@
+"""How any learner is copied, split, fitted and run in parallel."""

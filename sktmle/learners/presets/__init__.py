@@ -1,0 +1,1 @@
+"""The learners behind the presets, and the libraries that they form."""

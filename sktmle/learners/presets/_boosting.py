@@ -1,0 +1,114 @@
+"""Gradient boosting that stops when held-out rows stop improving."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sktmle._typing import Array, Seed
+from sktmle.learners.engine._added_columns import treatment_of
+from sktmle.learners.engine._fitting import draw_seed, subset
+from sktmle.learners.engine._splits import Split, stratified_splits
+from sktmle.learners.engine._thinning import WHOLE_BESIDE_TREES, sample_size, thinned
+from sktmle.learners.presets._base import PresetLearner, in_chunks
+from sktmle.learners.presets.splines._splines import SparseSplines
+
+_MANY_ROWS = 40_000  # beyond which the bins get finer, and more trees are allowed
+_FEWEST_FOR_TREES = 8000  # rows; with fewer, trees find only noise in what the splines leave
+
+
+class Boosting(PresetLearner):
+    """LightGBM, with trees that grow with the number of rows unless ``leaves`` is given."""
+
+    def __init__(
+        self,
+        binary: bool = False,
+        *,
+        leaves: int | None = None,
+        learning_rate: float = 0.12,
+        max_trees: int = 300,
+        random_state: Seed = None,
+    ) -> None:
+        self.binary = binary
+        self.leaves = leaves
+        self.learning_rate = learning_rate
+        self.max_trees = max_trees
+        self.random_state = random_state
+
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array | None:
+        train, test = self._boost(X, y, weight, groups)
+        if self.binary:
+            return None
+        residuals = y - self._score(X)
+        fitted, held_out = (np.abs(residuals[rows]).mean() for rows in (train, test))
+        residuals[train] *= max(held_out / fitted, 1) if fitted else 1
+        return np.asarray(residuals)
+
+    def _boost(
+        self, X: Array, y: Array, weight: Array, groups: Array | None, offset: Array | None = None
+    ) -> Split:
+        import lightgbm  # slow to import, and not every fit needs it
+
+        seed = draw_seed(self.random_state)
+        strata = y if self.binary else np.zeros(len(y))
+        train, test = stratified_splits(strata, 6 if len(y) < 20_000 else 10, groups, seed)[0]
+        train = train if len(train) else test
+        growth = max(len(y) / _MANY_ROWS, 1) ** 0.3
+        settings = {
+            "objective": "binary" if self.binary else "regression",
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.leaves or int(max(len(y) ** 0.3, 4)),
+            "min_data_in_leaf": int(np.clip(np.sqrt(len(y)) / 2, 5, 100)),
+            "lambda_l2": 2.0,
+            "feature_fraction": 0.7 if X.shape[1] > 10 else 1.0,
+            "max_bin": min(int(63 * growth**2), 255),
+            "bin_construct_sample_cnt": int(4000 * growth**2),
+            "force_col_wise": True,
+            "deterministic": True,
+            "num_threads": 1,
+            "verbosity": -1,
+            "seed": seed,
+        }
+
+        def part(rows: Array) -> dict[str, Any]:
+            return {"label": y[rows], "weight": weight[rows], "init_score": subset(offset, rows)}
+
+        fitting = lightgbm.Dataset(X[train], params=settings, **part(train))
+        self.booster_ = lightgbm.train(
+            settings,
+            fitting,
+            int(self.max_trees * growth),
+            valid_sets=[fitting.create_valid(X[test], **part(test))],
+            callbacks=[lightgbm.early_stopping(12, verbose=False)],
+        )
+        return train, test
+
+    def _score(self, X: Array) -> Array:
+        return np.asarray(self.booster_.predict(X, raw_score=True, num_threads=1))
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BoostedSplines(SparseSplines):
+    """Splines, and with many rows, trees that correct them.
+
+    The splines have a fixed size and need only a sample. The trees go on learning from every row.
+    """
+
+    takes_all_rows = True
+
+    random_state: Seed = None
+
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> None:
+        settings = self.get_params()
+        seed, arms = draw_seed(settings.pop("random_state")), treatment_of(X, self.pooled)
+        rows, kept = thinned(y, arms, weight, sample_size(len(y), WHOLE_BESIDE_TREES), seed)
+        self.splines_, self.trees_ = SparseSplines(**settings).fit(X[rows], y[rows], kept), None
+        if len(y) >= _FEWEST_FOR_TREES:
+            X = np.hstack([X, in_chunks(self.splines_.features, X)])
+            self.trees_ = Boosting(self.binary, random_state=seed)
+            self.trees_._boost(X, y, weight, groups, offset=X[:, -1])
+
+    def _score(self, X: Array) -> Array:
+        features = self.splines_.features(X)
+        correction = 0 if self.trees_ is None else self.trees_._score(np.hstack([X, features]))
+        return np.asarray(features[:, -1] + correction)

@@ -1,0 +1,182 @@
+"""A sparse sum of smooth terms, steps and their interactions: the presets' main learner.
+
+Terms are added in rounds, as in MARS. Each has its own penalty, as in a smoothing-spline ANOVA.
+"""
+
+from collections import Counter
+from dataclasses import KW_ONLY, dataclass
+from itertools import combinations
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import logit
+
+from sktmle._stored import renamed_parameters
+from sktmle._typing import Array
+from sktmle.learners.presets._base import PresetLearner
+from sktmle.learners.presets.splines._cuts import better_places, moved
+from sktmle.learners.presets.splines._indices import Pursuit, best_index
+from sktmle.learners.presets.splines._layout import Layout, Roles
+from sktmle.learners.presets.splines._ridge import BlockRidge, fit_block_ridge, leave_one_out
+from sktmle.learners.presets.splines._term_search import TermSearch
+from sktmle.learners.presets.splines._terms import Factor, Term, Terms
+
+_MAX_ADDED_WIDTH = 250
+# Indices are sought once single columns have had a round, and again after the next.
+_INDEX_ROUNDS = 1, 2
+_OUTLIER = 2.5  # standard deviations of the noise
+_N_PRODUCTS = 6
+
+
+class _Model(NamedTuple):
+    terms: Terms
+    ridge: BlockRidge
+    design: Array
+    coefficients: dict[Term, Array]
+    fitted: Array
+    residuals: Array  # weighted
+
+    def variances(self) -> dict[Term, float]:
+        """Those of the terms that have not shrunk to nothing. The intercept comes first."""
+        found = zip(self.coefficients, self.ridge.variances, self.ridge.freedom, strict=True)
+        return {term: variance for term, variance, free in found if free > 0.02 or not term}
+
+    def by_importance(self) -> list[Term]:
+        freedom = dict(zip(self.coefficients, self.ridge.freedom, strict=True))
+        return sorted(self.variances(), key=lambda term: -freedom[term])
+
+
+@dataclass(frozen=True)
+class _Target:
+    y: Array
+    weight: Array
+    binary: bool
+    is_sparse: bool  # if not, all terms have one penalty
+
+    def fit(self, terms: Terms, variances: dict[Term, float], start: dict[Term, Array]) -> _Model:
+        """Fit these terms, from their prior variances and whichever coefficients are known."""
+        blocks = {term: terms.block(term).scaled for term in variances}
+        design, widths = np.hstack([*blocks.values()]), [b.shape[1] for b in blocks.values()]
+        index = np.repeat(np.arange(len(widths)), widths)
+        index = index if self.is_sparse else np.minimum(index, 1)
+        count = index.max() + 1
+        prior = np.array([*variances.values()])[:count]
+        lines = self.is_sparse & np.array([[f.kind for f in t] == ["line"] for t in blocks])[:count]
+        guess = np.concatenate([start.get(t, np.zeros(b.shape[1])) for t, b in blocks.items()])
+        ridge = fit_block_ridge(
+            design, index, self.y, self.weight, self.binary, prior, guess, lines
+        )
+        coefficients = np.split(ridge.coefficients, np.cumsum(widths)[:-1])
+        by_term, fitted = dict(zip(blocks, coefficients, strict=True)), design @ ridge.coefficients
+        return _Model(terms, ridge, design, by_term, fitted, self.weight * ridge.residuals)
+
+
+@dataclass(eq=False, repr=False)
+class SparseSplines(PresetLearner):
+    """``rounds=0`` gives ridge regression, with its penalty set by marginal likelihood.
+
+    ``term_penalty`` scales the log Bayes factor that a new term needs. ``log_tails`` takes
+    heavy-tailed columns on a log-like scale. ``indices`` is the most weighted sums of columns that
+    may become columns too. The last ``pooled`` columns indicate the levels of the treatment.
+    """
+
+    binary: bool = False
+    _: KW_ONLY
+    rounds: int = 6
+    term_penalty: float = 1.0
+    smooth: bool = True
+    log_tails: bool = True
+    indices: int = 0
+    pooled: int = 0
+
+    def set_params(self, **params: Any) -> Self:
+        """Searches over a preset's members may use the released names of these parameters."""
+        super().set_params(**renamed_parameters(params))
+        return self
+
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Array | None:
+        self._layout, terms, roles = Layout.fit(
+            np.asfortranarray(X), y, self.rounds > 0, self.log_tails, self.pooled
+        )
+        target = _Target(y, weight, self.binary, self.rounds > 0)
+        lines: list[Term] = [(), *((Factor(j, "line"),) for j in roles.lined if self.smooth)]
+        odds = logit((weight @ y + 0.5) / (weight.sum() + 1)) if self.binary else 0.0
+        model = target.fit(terms, dict.fromkeys(lines, 0.1), {(): np.array([odds])})
+        self._plane, plane = model.coefficients, model.fitted
+        if roles.searched:
+            model = self._grown(model, target, roles)
+        self._terms = {t: c for t, c in model.coefficients.items() if np.abs(c).max() > 1e-7}
+        self._bend_limits, self._limits = _widened(model.fitted - plane), _widened(model.fitted)
+        return None if self.binary else leave_one_out(model.ridge, model.design, weight)
+
+    def _grown(self, model: _Model, target: _Target, roles: Roles) -> _Model:
+        width = min(len(target.y), _MAX_ADDED_WIDTH) + model.design.shape[1]
+        treatment = range(self.n_features_in_ - self.pooled, self.n_features_in_)
+        search, settled, indices = None, False, list[int]()
+        for count in range(self.rounds):
+            while count in _INDEX_ROUNDS and len(indices) < self.indices:
+                if (wider := self._with_index(model, target, roles.summed)) is None:
+                    break
+                model, search, indices = wider, None, [wider.terms.X.shape[1] - 1, *indices]
+            if model.design.shape[1] >= width:
+                break
+            search = search or TermSearch(
+                model.terms, indices + roles.searched, treatment, self.term_penalty, self.smooth
+            )
+            terms, fit, design, tried, _, residuals = model
+            present = model.by_importance()
+            shortlist = search.propose(present, residuals, set(tried))
+            new = search.choose(shortlist, design, fit, residuals)
+            places = better_places(terms, {t: tried[t] for t in present}, fit, residuals)
+            if new or (places and not settled):
+                variances = {moved(t, places): v for t, v in (model.variances() | new).items()}
+                model = target.fit(terms, variances, {moved(t, places): tried[t] for t in tried})
+            elif count or not self.indices:
+                break
+            settled = not new  # so that only one round in a row does nothing but move cuts
+        return model
+
+    def _with_index(self, model: _Model, target: _Target, sets: list[list[int]]) -> _Model | None:
+        if len(sets[0]) < 2:
+            return None
+        # Among so many directions, one can always be found that passes through a few outliers.
+        most = np.inf if self.binary else _OUTLIER * np.sqrt(model.ridge.noise)
+        fit = model.design, model.ridge, target.weight * model.ridge.residuals.clip(-most, most)
+        if (found := best_index([Pursuit(model.terms.lines(s), *fit) for s in sets])) is None:
+            return None
+        columns, index = sets[found[0]], found[1]
+        used = np.flatnonzero(index.weights)
+        terms, [j] = self._layout.add_sums(
+            model.terms, [columns[k] for k in used], index.weights[used, None]
+        )
+        link = Factor(j, "curves"), Factor(j, "above", index.cut)
+        added: dict[Term, float] = {(link[k],): v for k, v in index.variances.items()}
+        return target.fit(terms, model.variances() | added, model.coefficients)
+
+    def _score(self, X: Array) -> Array:
+        return self._total(self._layout.terms(X))
+
+    def _total(self, terms: Terms) -> Array:
+        plane = terms.total(self._plane)
+        if not self.rounds:
+            return plane
+        # Products of curves can explode where there were no rows, so the fit may stray from the
+        # linear one, and from its own range, only a little further than it did in training.
+        bend = np.clip(terms.total(self._terms) - plane, *self._bend_limits)
+        return np.asarray(np.clip(plane + bend, *self._limits))
+
+    def features(self, X: Array) -> Array:
+        """What trees are slow to find: sums, products of interacting columns, and last the fit."""
+        terms, sizes = self._layout.terms(X), Counter[tuple[int, int]]()
+        for term, values in self._terms.items():
+            curved = [f.column for f in term if terms.bases[f.column].is_curved]
+            sizes.update(dict.fromkeys(combinations(curved, 2), np.sum(values**2)))
+        products = [terms.lines([*pair]).prod(axis=1) for pair, _ in sizes.most_common(_N_PRODUCTS)]
+        sums = terms.X[:, X.shape[1] + len(self._layout.logged) :]
+        fitted = self._centre + self._scale * self._total(terms)
+        return np.column_stack([sums, *products, fitted]).astype(np.float32)
+
+
+def _widened(values: Array) -> tuple[float, float]:
+    margin = np.ptp(values) / 5
+    return values.min() - margin, values.max() + margin

@@ -1,0 +1,1 @@
+"""Libraries of learners, fitted on folds and blended."""

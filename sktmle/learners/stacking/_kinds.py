@@ -1,0 +1,157 @@
+"""The three kinds of nuisance model: what each predicts, and how it is judged and blended."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.dummy import DummyClassifier, DummyRegressor
+
+from sktmle._typing import Array, Learner, Prediction, Table
+from sktmle.learners.densities._base import distribution_of, is_density, resolve_point_masses
+from sktmle.learners.densities._distributions import Distribution, Mixture, Stitched, log_mass
+from sktmle.learners.engine._fitting import (
+    awaits_fit,
+    check_gives_probabilities,
+    configure,
+    last_step,
+    predict_probabilities,
+    predict_values,
+)
+from sktmle.learners.stacking._solver import least_squares_weights, likelihood_weights
+
+
+class Kind(ABC):
+    """``row_scores`` are what stacking needs of each row: its log-likelihood, or its residual."""
+
+    @abstractmethod
+    def check(self, learner: Learner, name: str) -> None: ...
+
+    @abstractmethod
+    def adapt(self, learner: Learner, y: Array) -> Learner:
+        """The learner, or a stand-in, made ready for this training target."""
+
+    @abstractmethod
+    def predict(self, model: Learner, X: Table) -> Prediction: ...
+
+    @abstractmethod
+    def row_scores(self, prediction: Prediction, y: Array) -> Array: ...
+
+    def keep(self, prediction: Prediction) -> Prediction:
+        """The prediction in the form that is stored."""
+        if not np.isfinite(prediction).all():
+            raise ValueError("it predicted NaN or infinity")
+        return prediction
+
+    def risk(self, row_scores: Array, weight: Array, mix: Array) -> float:
+        used = row_scores[:, mix > 0]
+        mixed = used[:, 0] if used.shape[1] == 1 else logsumexp(used, b=mix[mix > 0], axis=1)
+        return -float(np.average(mixed, weights=weight))
+
+    def in_nats(self, risks: Array) -> Array:
+        """Risks as negative log-likelihoods, up to a constant."""
+        return risks
+
+    def solve(self, row_scores: Array, weight: Array) -> Array:
+        return likelihood_weights(row_scores, weight)
+
+    def blend(self, predictions: Sequence[Prediction], mix: Array) -> Prediction:
+        return sum(share * prediction for share, prediction in zip(mix, predictions, strict=True))
+
+    def stitch(self, predictions: Sequence[Prediction], rows: Sequence[Array]) -> Prediction:
+        stitched = np.empty((sum(map(len, rows)), *predictions[0].shape[1:]))
+        for prediction, positions in zip(predictions, rows, strict=True):
+            stitched[positions] = prediction
+        return stitched
+
+
+@dataclass(frozen=True)
+class Classification(Kind):
+    n_classes: int = 2
+
+    def check(self, learner: Learner, name: str) -> None:
+        check_gives_probabilities(learner, name)
+
+    def adapt(self, learner: Learner, y: Array) -> Learner:
+        return DummyClassifier() if np.ptp(y) == 0 else learner
+
+    def predict(self, model: Learner, X: Table) -> Array:
+        return predict_probabilities(model, X, self.n_classes)
+
+    def row_scores(self, prediction: Array, y: Array) -> Array:
+        return log_mass(prediction[np.arange(len(y)), y.astype(int)])
+
+
+@dataclass(frozen=True)
+class Regression(Kind):
+    def check(self, learner: Learner, name: str) -> None:
+        if not (hasattr(learner, "predict") or awaits_fit(learner)) or hasattr(
+            learner, "predict_proba"
+        ):
+            raise ValueError(f"{name} ({type(last_step(learner)).__name__}) must be a regressor.")
+
+    def adapt(self, learner: Learner, y: Array) -> Learner:
+        return DummyRegressor() if np.ptp(y) == 0 else learner
+
+    def predict(self, model: Learner, X: Table) -> Array:
+        return predict_values(model, X)
+
+    def row_scores(self, prediction: Array, y: Array) -> Array:
+        return y - prediction
+
+    def risk(self, row_scores: Array, weight: Array, mix: Array) -> float:
+        return float(np.average((row_scores @ mix) ** 2, weights=weight))
+
+    def in_nats(self, risks: Array) -> Array:
+        return np.asarray(np.log(risks + 1e-300) / 2)
+
+    def solve(self, row_scores: Array, weight: Array) -> Array:
+        return least_squares_weights(row_scores, weight)
+
+
+@dataclass(frozen=True)
+class Density(Kind):
+    """All members and folds share the point masses, so that their likelihoods compare."""
+
+    masses: Array
+    grid: Array  # where a user's own density is tabulated
+
+    @classmethod
+    def of(cls, y: Array, n_rows: int, point_masses: Any = "auto") -> "Density":
+        masses = resolve_point_masses(point_masses, y)
+        levels = np.linspace(0, 1, int(np.clip(2e7 / n_rows, 64, 1000)))
+        beyond = (np.ptp(y) or 1.0) * np.geomspace(0.01, 10, 16)
+        ends = np.r_[y.min() - beyond, y.max() + beyond, masses, np.nextafter(masses, -np.inf)]
+        return cls(masses, np.unique(np.r_[np.quantile(y, levels), ends]))
+
+    def check(self, learner: Learner, name: str) -> None:
+        if not (is_density(learner) and hasattr(last_step(learner), "score_samples")):
+            raise ValueError(
+                f"{name} ({type(last_step(learner)).__name__}) is not a conditional density: it "
+                "needs predict_cdf and score_samples. Wrap a classifier in BinnedHazardDensity, "
+                "or a regressor in LocationScaleDensity."
+            )
+
+    def adapt(self, learner: Learner, y: Array) -> Learner:
+        configure(learner, "point_masses", self.masses, lambda old: isinstance(old, str))
+        return learner
+
+    def predict(self, model: Learner, X: Table) -> Distribution:
+        return distribution_of(model, X, self.grid)
+
+    def row_scores(self, prediction: Distribution, y: Array) -> Array:
+        # A floor far below any real value keeps a density's impossible rows finite.
+        return np.asarray(np.maximum(prediction.log_likelihood(y, self.masses), -1e6))
+
+    def keep(self, prediction: Distribution) -> Distribution:
+        prediction = prediction.compact()
+        super().keep(prediction.cdf(np.median(self.grid)))
+        return prediction
+
+    def blend(self, predictions: Sequence[Distribution], mix: Array) -> Distribution:
+        return predictions[0] if len(predictions) == 1 else Mixture(predictions, mix)
+
+    def stitch(self, predictions: Sequence[Distribution], rows: Sequence[Array]) -> Distribution:
+        return predictions[0] if len(predictions) == 1 else Stitched(predictions, rows)

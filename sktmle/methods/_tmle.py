@@ -1,0 +1,110 @@
+"""Targeted maximum likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktmle._typing import Array
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._vectors import check_count, check_option
+from sktmle.methods._base import MeanTask, Method
+from sktmle.nuisance._plan import Plan
+from sktmle.targeting._arm import ArmFit
+from sktmle.targeting._fluctuation import misfit
+from sktmle.targeting._mean import linear_tmle, logistic_tmle
+from sktmle.targeting._quantile import Quantile, QuantileProblem
+from sktmle.targeting._variance import EffectFit, iterative_tmle, one_step_tmle
+
+_QUANTILE_UPDATES, _VARIANCE_UPDATES = 100, 2000
+
+
+class TMLE(Method):
+    """Targeted maximum likelihood, by default exactly as the papers define it.
+
+    The estimators' default, ``method="tmle"``, is ``TMLE("adaptive")``. With ``cross_fit=False``
+    the other two fluctuations also keep the papers' standard errors, which have no allowances.
+
+    Parameters
+    ----------
+    fluctuation : {"covariate", "weighted", "adaptive"}, default="covariate"
+        Where the inverse weight goes. "covariate" puts it in the clever covariate, as the papers
+        do, and can extrapolate wildly under poor overlap. "weighted" puts it in the rows' weights,
+        as R's tmle does, and is not for the variance of the effect. "adaptive" keeps as much of it
+        in the covariate as is safe.
+    submodel : {"logistic", "linear"}, default="logistic"
+        "linear" is for means only, and for comparison: it can leave the outcome's range.
+    max_iter : int, default=None
+        The most updates. None is 100 for a quantile and 2,000 for the variance of the effect.
+        A mean needs one.
+
+    Examples
+    --------
+    >>> from sktmle import AverageTreatmentEffect
+    >>> from sktmle.methods import TMLE
+    >>> AverageTreatmentEffect(method=TMLE()).set_params(method__fluctuation="weighted").method
+    TMLE(fluctuation='weighted')
+    """
+
+    _name, _steps, _is_efficient = "tmle", {"regression", "mean", "quantile", "variance"}, True
+
+    def __init__(
+        self,
+        fluctuation: str = "covariate",
+        submodel: str = "logistic",
+        *,
+        max_iter: int | None = None,
+    ) -> None:
+        self.fluctuation = fluctuation
+        self.submodel = submodel
+        self.max_iter = max_iter
+
+    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
+        super()._check(sample, plan, steps)
+        check_option(self.fluctuation, "fluctuation", ["covariate", "weighted", "adaptive"])
+        check_option(self.submodel, "submodel", ["logistic", "linear"])
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter", 1)
+        if "quantile" in steps and self.submodel != "logistic":
+            raise ValueError("submodel='linear' is for means. A quantile's tilt is logistic.")
+        if "variance" in steps and (self.fluctuation == "weighted" or self.submodel != "logistic"):
+            raise ValueError(
+                "The VTE has only the logistic submodel, with the covariate or the adaptive "
+                f"fluctuation; got {self}."
+            )
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return self.fluctuation == "adaptive"
+
+    @property
+    def _is_published(self) -> bool:
+        return not self._is_adaptive
+
+    def _mean(self, task: MeanTask) -> ArmFit:
+        arm, prediction, bounds = task.arm, task.predict(), task.bounds
+        if self.submodel == "linear":
+            return linear_tmle(arm, prediction, self.fluctuation)
+        if not self._is_adaptive:
+            return logistic_tmle(arm, prediction, bounds, self.fluctuation)
+        # Rows that are never in the arm may well lie beyond the outcomes seen, and a model that
+        # fits should be left to say so.
+        unseen = prediction[task.thin & (arm.share > 0)]
+        wider = bounds.reaching(unseen, trust=1 - misfit(arm, arm.y - prediction))
+        fit = logistic_tmle(arm, prediction, wider, self.fluctuation)
+        return replace(fit, estimate=float(np.clip(fit.estimate, bounds.lower, bounds.upper)))
+
+    def _quantile(self, task: QuantileProblem, level: float) -> Quantile:
+        return task.tmle(level, self.fluctuation, self.max_iter or _QUANTILE_UPDATES)
+
+    def _effect_fit(self, initial: EffectFit, logits: Array) -> tuple[EffectFit, int, bool]:
+        most = self.max_iter or _VARIANCE_UPDATES
+        fit, n_iter = one_step_tmle(initial.arms, logits, most, self.fluctuation)
+        return fit, n_iter, fit.is_solved
+
+
+class Iterative(Method):
+    _name, _steps, _is_efficient = "iterative", {"variance"}, True
+
+    def _effect_fit(self, initial: EffectFit, logits: Array) -> tuple[EffectFit, int, bool]:
+        fit, n_iter = iterative_tmle(initial.arms, logits, _VARIANCE_UPDATES)
+        return fit, n_iter, fit.is_solved

@@ -1,0 +1,97 @@
+"""The fitted nuisance models, as they are used on new rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from sktmle._typing import Array, Prediction, Table
+from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._sample import Sample
+from sktmle.inputs._table import append_columns, take
+from sktmle.inputs._treatment import as_propensity
+from sktmle.learners.densities._distributions import log_mass
+from sktmle.learners.stacking._kinds import Classification, Density, Kind
+from sktmle.nuisance._cross_fit import FittedModel
+from sktmle.targeting._mean import Bounds
+
+
+@dataclass(frozen=True)
+class FittedModels:
+    """Arms are indexed by the code of T. One that has no outcome model holds None."""
+
+    propensity: FittedModel | None  # None if it was given for each row
+    outcomes: tuple[FittedModel | None, ...]
+    missingness: FittedModel | None
+    sees_propensity: bool
+    binary: bool
+    scoring: Kind | None = None  # the same for any learner's point masses
+
+    def predict_propensity(self, X: Table) -> Array:
+        if self.propensity is None:
+            raise ValueError("The propensity was given for each row, so there is no model of it.")
+        return as_propensity(self.propensity._predict(X))
+
+    def predict_outcome(self, X: Table, arm: int) -> Prediction:
+        """Conditional means, or distributions."""
+        if self.sees_propensity:
+            X = with_propensity(X, self.predict_propensity(X))
+        model = self.outcomes[arm]
+        return None if model is None else as_outcome_fit(model._predict(X, arm))
+
+    def log_likelihood(self, sample: Sample) -> float:
+        """The mean log-likelihood of T and of being seen, plus that of the outcomes seen."""
+        X, treatment, weight = sample.X, sample.treatment, sample.weight
+        log_chance, total = Classification().row_scores, 0.0
+        if self.propensity is not None:
+            total += np.average(log_chance(self.propensity._predict(X), treatment), weights=weight)
+        terms = np.full(len(sample), np.nan)
+        for arm in sample.arms:
+            rows, model = np.flatnonzero(treatment == arm), self.outcomes[arm]
+            if self.missingness is not None and len(rows):
+                predicted = self.missingness._predict(take(X, rows), arm)
+                total += weight[rows] @ log_chance(predicted, ~sample.missing[rows]) / len(sample)
+            rows = np.flatnonzero(sample.seen(arm))
+            if model is not None and len(rows):
+                outcome, y = self.predict_outcome(take(X, rows), arm), sample.y[rows]
+                if isinstance(model._kind, Density):
+                    terms[rows] = (self.scoring or model._kind).row_scores(outcome, y)
+                elif self.binary:
+                    chance = Bounds(0.0, 1.0).suited_to([y]).inside(outcome)
+                    terms[rows] = y * log_mass(chance) + (1 - y) * log_mass(1 - chance)
+                else:
+                    terms[rows] = (y - outcome) ** 2
+        if not (scored := ~np.isnan(terms)).any():
+            return float(total)
+        mean = np.average(terms[scored], weights=weight[scored])
+        is_density = any(m is not None and isinstance(m._kind, Density) for m in self.outcomes)
+        return float(total + (mean if is_density or self.binary else -np.log(mean + 1e-300) / 2))
+
+    def encoding(self) -> pd.DataFrame | None:
+        """How the presets read each column, if any model is one."""
+        models = self.propensity, *self.outcomes, self.missingness
+        encoders = [model._preprocessor for model in models if model is not None]
+        return next((e.summary() for e in encoders if isinstance(e, TableEncoder)), None)
+
+    def stacking_weights(self, sample: Sample) -> pd.DataFrame:
+        models = {"propensity": self.propensity, "missingness": self.missingness}
+        by_arm = {arm: model for arm, model in enumerate(self.outcomes) if model is not None}
+        first = next(iter(by_arm.values()))
+        if first._pooled or len(sample.arms) == 1:
+            models["outcome"], by_arm = first, first._by_arm or {}
+        models |= {f"outcome ({sample.arm_name(arm)})": model for arm, model in by_arm.items()}
+        tables = {name: model.summary() for name, model in models.items() if model is not None}
+        return pd.concat(tables, names=["model"])
+
+
+def as_outcome_fit(prediction: Prediction) -> Prediction:
+    """A classifier's prediction is its probability of 1."""
+    return prediction[:, 1] if np.ndim(prediction) == 2 else prediction
+
+
+def with_propensity(X: Table, propensity: Array) -> Table:
+    odds = logit(np.clip(propensity, 1e-4, 1 - 1e-4))
+    if odds.ndim == 1:
+        return append_columns(X, {"propensity_logit": odds})
+    return append_columns(X, {f"propensity_logit{k}": column for k, column in enumerate(odds.T)})
