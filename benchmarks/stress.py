@@ -1,6 +1,7 @@
 """A search for settings in which the intervals cover too seldom."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ from scipy.stats import binom
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sktmle
+from benchmarks.composed_worlds import Composed
 from benchmarks.harness import Study, coverage_without
 from benchmarks.worlds import QUANTILES, Setting
 
-SETTINGS = 300
+SETTINGS, COMPOSED = 300, 150
 FLOOR = 0.90
+REFUSALS = "at least 2", "only one value", "under 2 outcomes", "not a value of T", "each level of T"
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
     "ratio": sktmle.AverageTreatmentEffect,
@@ -36,13 +39,40 @@ def estimator_for(setting, seed):
     if setting.missing:
         options["missingness_learner"] = logistic
     propensity = setting.share if setting.randomised_clusters else logistic
-    return ESTIMATORS[setting.target](propensity, outcome, cv=3, random_state=seed, **options)
+    cls = ESTIMATORS[setting.target]
+    if isinstance(setting, Composed):
+        options |= {"control_label": 0, "treated_label": setting.n_levels - 1}
+        options["population"] = setting.population
+        options["contrast"] = setting.contrast.replace("arms", "difference")
+        cls = sktmle.TailMeanEffect if setting.functional == "tail mean" else cls
+        if setting.functional == "exceedance":
+            cls, options["thresholds"] = sktmle.ExceedanceEffect, setting.threshold
+            del options["quantiles"]
+    return cls(propensity, outcome, cv=3, random_state=seed, **options)
+
+
+def judged(setting, fitted, X):
+    """The estimates that a setting asks for, the position of the one judged, and its truth."""
+    if not isinstance(setting, Composed):
+        return fitted, int(setting.target == "vte"), setting.truth
+    most = np.inf
+    if setting.population == "trimmed" and not fitted.population_weights_.all():
+        most = setting.cost(X)[fitted.population_weights_ > 0].max()
+    truth = true_value(setting, most)
+    if setting.subgroup < 1:
+        return fitted.subgroups(setting.is_member(X)), -1, truth
+    return fitted.arms() if setting.contrast == "arms" else fitted, -1, truth
+
+
+@cache
+def true_value(setting, most_cost):
+    return setting.value(most_cost)
 
 
 def one_fit(setting, seed):
     """What a user would see of one sample. A refusal to fit it counts as a warning."""
     (X, T, Y), options, nuisances = setting.sample(np.random.default_rng(seed))
-    fitted, k = estimator_for(setting, seed[-1]), int(setting.target == "vte")
+    fitted = estimator_for(setting, seed[-1])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -50,42 +80,72 @@ def one_fit(setting, seed):
                 fitted.fit(X, T, Y, **options)
             else:
                 fitted.fit_from_nuisances(nuisances, T, Y, **options)
+            result, k, truth = judged(setting, fitted, X)
         except ValueError as error:
-            if not any(words in str(error) for words in ("at least 2", "only one value")):
+            if not any(words in str(error) for words in REFUSALS):
                 raise
             return {"warned": True}
-    lower, upper = fitted.conf_int()[k]
+    lower, upper = result.conf_int()[k]
     found = {
-        "covered": lower - 1e-9 <= setting.truth <= upper + 1e-9,
+        "covered": lower - 1e-9 <= truth <= upper + 1e-9,
         "warned": any(issubclass(warning.category, sktmle.SktmleWarning) for warning in caught),
-        **coverage_without(fitted, setting.truth, k),
     }
+    if not isinstance(setting, Composed):
+        found |= coverage_without(fitted, truth, k)
     if setting.is_healthy:
         found["alarmed"] = found["warned"] or bool(fitted.diagnostics(X).concerns)
     return found
 
 
+def draw(number):
+    """Negative numbers are the composed settings."""
+    return Setting.draw(number) if number >= 0 else Composed.draw(10_000 - number)
+
+
 def cell(number, stage):
     """A setting's rates. The second stage has new draws, and more of them."""
-    setting = Setting.draw(number)
+    setting = draw(number)
     draws = (60, 400)[stage] if setting.n <= 20_000 else (20, 150)[stage]
-    fits = pd.DataFrame([one_fit(setting, [number, stage, draw]) for draw in range(draws)])
+    fits = pd.DataFrame([one_fit(setting, [number % 10**6, stage, k]) for k in range(draws)])
     yield {"draws": fits.get("covered", fits[:0]).count(), **fits.astype(float).mean()}
+
+
+def labels(setting):
+    if not isinstance(setting, Composed):
+        return [setting.target]
+    return [
+        f"composed, {part}"
+        for part in (
+            f"functional: {setting.functional}",
+            f"population: {setting.population}",
+            f"contrast: {setting.contrast}",
+            f"levels: {'two' if setting.n_levels == 2 else 'more'}",
+            *["in a subgroup"] * (setting.subgroup < 1),
+        )
+    ]
 
 
 def main():
     study = Study("stress", __doc__, simulated=False)
-    first = study.run(cell, [{"stage": 0}], SETTINGS).set_index("seed")
+    start, reps = study.options.first_seed, study.options.reps
+    numbers = [
+        *range(-start - (reps or COMPOSED), -start),
+        *range(start, start + (reps or SETTINGS)),
+    ]
+    first = study.run(cell, [{"stage": 0}], seeds=numbers).set_index("seed")
     suspects = first.index[(first["covered"] < 0.92) & (first["warned"] <= 0.6)]
     second = study.run(cell, [{"stage": 1}], seeds=suspects.tolist()).set_index("seed")
-    settings = pd.Series([Setting.draw(number) for number in first.index], first.index)
+    settings = pd.Series([draw(number) for number in first.index], first.index)
     quiet = second[second["warned"] <= 0.5].sort_values("covered")
     chance = binom.cdf((quiet["covered"] * quiet["draws"]).round(), quiet["draws"], FLOOR)
     study.add(
         f"`benchmarks/worlds.py` draws {len(first)} settings at random, over the target, the size, "
         "the share treated, the overlap, the kind of outcome, the level, weights, clusters and "
-        "missing outcomes. The nuisances are the true ones, or cross-fitted linear and logistic "
-        "regressions, which are wrong for most outcomes. Each setting gets 60 samples, or 20 if it "
+        f"missing outcomes. The {np.sum(first.index < 0)} with negative numbers come from "
+        "`benchmarks/composed_worlds.py`, and also vary the number of levels, the population, the "
+        "functional, the contrast and the subgroup. The nuisances are the true ones, or "
+        "cross-fitted linear and logistic regressions, which are wrong for most outcomes. Each "
+        "setting gets 60 samples, or 20 if it "
         f"has over 20,000 rows. The {len(second)} that covered under 0.92, and warned in at most "
         "60% of fits, then get 400 or 150 new samples."
     )
@@ -114,7 +174,8 @@ def main():
     )
     rest = first[first["warned"] <= 0.5]
     healthy = first.dropna(subset="alarmed")
-    by_target = rest.groupby(settings.map(lambda s: s.target).rename("target"))["covered"]
+    labelled = rest.assign(target=settings.map(labels)).explode("target")
+    by_target = labelled.groupby("target")["covered"]
     study.add(
         "## By target\n\nThe settings in which most fits do not warn, from the first samples.",
         by_target.agg(settings="size", coverage="mean").round(3),

@@ -125,6 +125,10 @@ class Setting:
     def propensity(self, X):
         return expit(self.intercept + self.odds(X)) * self.eligible(X)
 
+    def chances(self, X):
+        """Rows by levels."""
+        return np.c_[1 - self.propensity(X), self.propensity(X)]
+
     def location(self, X, arm):
         """The latent outcome's mean. Its marginal law among controls is standard normal."""
         effect = 0.2 + self.heterogeneity * X[:, 1]
@@ -207,12 +211,14 @@ class Setting:
             shared = rng.normal(size=(self.clusters, 4))[groups]
             normals, options["groups"] = 0.9**0.5 * normals + 0.1**0.5 * shared, groups
         X, residual = normals[:, :3], normals[:, 3]
-        T = 1 * (rng.random(n) < self.propensity(X))
+        chances = self.chances(X)
+        T = np.sum(rng.random((n, 1)) < chances[:, :0:-1].cumsum(axis=1), axis=1)
+        doses = np.linspace(0, 1, chances.shape[1])
         if self.randomised_clusters:
             T = 1 * (rng.permutation(self.clusters) < round(self.share * self.clusters))[groups]
-        Y = self.observe(self.location(X, T) + self.noise * residual)
+        Y = self.observe(self.location(X, doses[T]) + self.noise * residual)
         if self.missing:
-            Y[rng.random(n) > _chance_of_seeing(X, T)] = np.nan
+            Y[rng.random(n) > _chance_of_seeing(X, doses[T])] = np.nan
         kept = np.ones(n, dtype=bool)
         if self.weights == "random":
             options["sample_weight"] = rng.lognormal(0, 0.6, n)
@@ -222,10 +228,10 @@ class Setting:
         X, options = X[kept], {name: values[kept] for name, values in options.items()}
         outcome = [
             _Law(self, self.location(X, a)) if self.target in QUANTILES else self.mean(X, a)
-            for a in (0, 1)
+            for a in doses
         ]
-        observation = [_chance_of_seeing(X, arm) for arm in (0, 1)]
-        nuisances = Nuisances(self.propensity(X), outcome, observation=observation)
+        observation = [_chance_of_seeing(X, dose) for dose in doses]
+        nuisances = Nuisances(chances[kept], outcome, observation=observation)
         X = np.c_[X, self.eligible(X)] if self.barred else X
         return (X, T[kept], Y[kept]), options, nuisances
 
