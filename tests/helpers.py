@@ -22,7 +22,9 @@ QUANTILE = [
     sktmle.QuantileEffectOnTreated,
 ]
 MEAN = [sktmle.MissingOutcomeMean, sktmle.AverageTreatmentEffect, sktmle.AverageEffectOnTreated]
-ESTIMATORS = [*QUANTILE, *MEAN, sktmle.TreatmentEffectVariance]
+TAILS = [sktmle.ExceedanceEffect, sktmle.TailMeanEffect]
+COMPOSED = [sktmle.AverageTreatmentEffect, sktmle.QuantileTreatmentEffect, *TAILS]
+ESTIMATORS = [*QUANTILE, *MEAN, sktmle.TreatmentEffectVariance, *TAILS]
 MISSING = [sktmle.MissingOutcomeQuantile, sktmle.MissingOutcomeMean]
 EFFECTS = [cls for cls in ESTIMATORS if cls not in MISSING]
 
@@ -78,3 +80,27 @@ class Column(RegressorMixin, BaseEstimator):
 
     def predict(self, X):
         return np.asarray(X)[:, self.column]
+
+
+LABELS = np.array(["none", "letter", "phone"])
+
+
+def three_levels(n=600, seed=0):
+    """Confounded, with a control that sorts second. The effects are 1, and 2 + X1."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    codes = np.argmax(
+        np.c_[0 * X[:, 0], 0.6 * X[:, 0], -0.5 * X[:, 2]] + rng.gumbel(size=(n, 3)), 1
+    )
+    Y = 8 + X[:, 0] - X[:, 2] + codes + (codes == 2) * X[:, 1] + rng.normal(size=n)
+    return X, LABELS[codes], Y
+
+
+def by_level(cls, **options):
+    """A quick estimator of any effect, with two values where it can have several."""
+    several = {
+        sktmle.QuantileTreatmentEffect: {"quantiles": [0.7, 0.3]},
+        sktmle.TailMeanEffect: {"quantiles": [0.7, 0.3]},
+        sktmle.ExceedanceEffect: {"thresholds": [9, 8]},
+    }
+    return linear(cls, **{"cv": 3, "control_label": "none", **several.get(cls, {}), **options})

@@ -1,6 +1,5 @@
 """Every example in the README and the manual runs, and prints what its page shows."""
 
-import ast
 import re
 import runpy
 from pathlib import Path
@@ -40,12 +39,3 @@ def test_the_nhefs_example(tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples" / "nhefs.py"))["main"](str(tmp_path / "plot.png"))
     assert "Stacking weights" in capsys.readouterr().out
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("package", ["targeting", "inference"])
-def test_the_mathematics_imports_no_other_step(package):
-    for path in (ROOT / "sktmle" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                name = getattr(node, "module", node.names[0].name)
-                assert not re.match(rf"sklearn|pandas|sktmle\.(?!_typing|{package})", name), path

@@ -5,6 +5,7 @@
 
 import gzip
 import pickle
+import pickletools
 from importlib.metadata import version
 
 import numpy as np
@@ -16,7 +17,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import sktmle
 from sktmle._stored import FORMAT
 from sktmle.methods import CollaborativeTMLE
-from tests.helpers import DATA, ESTIMATORS, QUANTILE, on, simple_data
+from tests.helpers import DATA, ESTIMATORS, QUANTILE, linear, on, simple_data
 
 X, T, Y = simple_data(150)
 Y = np.maximum(Y, -0.5)
@@ -39,21 +40,26 @@ def answers(fitted):
     return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found])
 
 
-def opened(path):
-    with gzip.open(path) as file:
-        if pickle.load(file) != versions():
-            pytest.skip("written under other versions of the dependencies")
-        return pickle.load(file)
+@pytest.fixture
+def opened(request):
+    def load(path):
+        with gzip.open(path) as file:
+            if (written := pickle.load(file)) != versions():
+                stop = pytest.fail if request.config.getoption("--pinned", False) else pytest.skip
+                stop(f"written under {written}; run ./run test-stored")
+            return pickle.load(file)
+
+    return load
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
-def test_stored_estimators_open_whole(path):
+def test_stored_estimators_open_whole(path, opened):
     for fitted, wanted in opened(path):
         np.testing.assert_allclose(answers(fitted), wanted, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
-def test_stored_nuisances_can_be_targeted_again(path):
+def test_stored_nuisances_can_be_targeted_again(path, opened):
     for fitted, _ in opened(path):
         if hasattr(fitted, "nuisances_"):
             again = clone(fitted).fit_from_nuisances(fitted.nuisances_, T, Y, X=X)
@@ -64,12 +70,40 @@ def test_stored_nuisances_can_be_targeted_again(path):
             assert np.isfinite(fitted.clipping_path([0.05], X=X)["stderr"]).all()
 
 
-def test_a_preset_of_format_2_reads_a_raw_table_as_it_did():
+def test_a_preset_of_format_2_reads_a_raw_table_as_it_did(opened):
     """It took text dates and "A " for categories of their own, and must go on doing so."""
     fitted, columns, wanted = opened(DATA / "raw_table.pickle.gz")
     table = pd.DataFrame(columns)
     np.testing.assert_allclose(fitted.predict_propensity(table), wanted, rtol=1e-5)
     assert np.ptp(wanted) > 0.2
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
+@pytest.mark.parametrize("path", STORED[:2], ids=lambda path: path.name)
+def test_older_estimators_gain_the_new_features(path, opened):
+    for fitted, _ in opened(path)[:6]:
+        assert fitted.get_params().keys() == type(fitted)().get_params().keys()
+        arms = fitted.arms()
+        assert np.all(np.abs(arms.estimate_ - fitted.arm_estimates_.ravel()) <= arms.stderr_ / 2)
+        assert np.isfinite(fitted.subgroups(X[:, 0] > 0).estimate_).all()
+        assert "rows" in fitted.population_
+        np.testing.assert_array_equal(answers(pickle.loads(pickle.dumps(fitted))), answers(fitted))
+
+
+def test_a_pickle_names_no_module_but_the_one_for_stored_state():
+    stored = pickle.dumps(sktmle.QuantileTreatmentEffect(cv=2, random_state=0).fit(X, T, Y))
+    texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
+    assert {text for text in texts if text.startswith("sktmle")} == {"sktmle._stored"}
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    fitted = linear(sktmle.AverageTreatmentEffect).fit(X, T, Y)
+    with monkeypatch.context() as patch:
+        patch.setattr("sktmle._stored.FORMAT", FORMAT + 1)
+        stored = [pickle.dumps(value) for value in (fitted, fitted.nuisances_, clone(fitted))]
+    for data in stored:
+        with pytest.raises(ValueError, match=f"format {FORMAT + 1}, by a newer release"):
+            pickle.loads(data)
 
 
 def test_the_current_format_is_stored():

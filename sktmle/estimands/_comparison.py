@@ -44,6 +44,14 @@ class Comparison:
     def is_defined(self) -> bool:
         return not np.isnan(self.gradient[0])
 
+    @property
+    def is_degenerate(self) -> bool:
+        return all(arm.is_constant for arm in self.arms)
+
+    @property
+    def is_fragile(self) -> bool:
+        return self.is_degenerate or any(arm.is_fragile for arm in self.arms)
+
     @cached_property
     def influence(self) -> Array:
         return np.asarray(self.gradient @ [arm.influence for arm in self.arms])
@@ -138,6 +146,6 @@ def scores_of(parts: Sequence[Comparison]) -> Scores:
         (lower, upper),
         {k: shape for k, part in enumerate(parts) if (shape := part.shape())},
         discrete=[k for k, part in enumerate(parts) if part.is_discrete],
-        is_degenerate=np.array([all(arm.is_constant for arm in part.arms) for part in parts]),
+        is_degenerate=np.array([part.is_degenerate for part in parts]),
         draws=np.column_stack(draws) if draws else None,
     )

@@ -10,7 +10,7 @@ from sktmle.estimands._comparison import Comparison, scores_of
 from sktmle.estimands._contrasts import Contrast, Difference, Itself, as_contrast
 from sktmle.estimands._functionals import ArmValue, Concern, Functional
 from sktmle.estimands._populations import Everyone, Population, as_population
-from sktmle.exceptions import InferenceWarning, InfluenceWarning
+from sktmle.exceptions import InferenceWarning, InfluenceWarning, SmallSampleWarning
 from sktmle.inference._allowances import Allowances
 from sktmle.inference._pipeline import Block, Pipeline
 from sktmle.inference._units import Units
@@ -129,25 +129,26 @@ class Estimand:
             max(value.n_iter for value in values),
             draws is not None
             or not any(np.isnan(v.influence[0]) for v in values if v is not absent),
-            (found.concerns if found else []) + self._concerns(problem, comparisons),
+            self._concerns(problem, comparisons, found.concerns if found else []),
             found.details if found else Details(),
-            np.array([any(arm.is_fragile for arm in part.arms) for part in comparisons]),
+            np.array([part.is_fragile for part in comparisons]),
             np.array([part.is_on_mass(1.0) for part in comparisons]) if is_quantile else None,
         )
 
-    def _concerns(self, problem: Problem, comparisons: list[Comparison]) -> list[Concern]:
+    def _concerns(
+        self, problem: Problem, comparisons: list[Comparison], earlier: list[Concern]
+    ) -> list[Concern]:
         name, noun = self.contrast.name, "values" if self.functional.needs_density else "means"
-        concerns: list[Concern] = [
+        concerns = earlier + [
             (InferenceWarning, f"The arms' {noun} are {values}, so their {name} has no interval.")
             for part in comparisons
             if not part.is_defined and not np.isnan(values := part.values.tolist()).any()
         ]
+        if any(part.is_degenerate for part in comparisons) and not earlier:
+            message = "Y is constant within some arms, which get no standard error: stderr_ is NaN."
+            concerns.append((SmallSampleWarning, message))
         # A quantile's influence values are bounded, and a fragile value has its own warning.
-        means = [
-            part.influence
-            for part in comparisons
-            if not (part.crossings or any(arm.is_fragile for arm in part.arms))
-        ]
+        means = [part.influence for part in comparisons if not (part.crossings or part.is_fragile)]
         scope = problem.overlap.target.scope
         if means and (
             message := concentration_message(problem.sample, np.array(means).T, (), scope)

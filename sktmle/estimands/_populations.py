@@ -11,6 +11,7 @@ from sktmle.inputs._treatment import by_level
 from sktmle.inputs._vectors import check_option
 from sktmle.nuisance._clipping import Target
 from sktmle.nuisance._nuisances import Nuisances
+from sktmle.report._positivity import trial_size
 from sktmle.report._rules import point_to_rows
 
 _TINY = 1e-12
@@ -84,12 +85,11 @@ class OverlapWeighted(Population):
         return target.tilt
 
     def describe(self, sample: Sample, target: Target) -> str:
-        weight = sample.weight * target.tilt
         light = target.tilt < target.tilt.max() / 5
         text = (
             "All rows, each weighted by how nearly equal its chances of the levels were. The "
-            f"{np.count_nonzero(sample.weight):,} rows are then worth "
-            f"{weight.sum() ** 2 / (weight @ weight):,.0f}."
+            f"{np.count_nonzero(sample.weight):,} rows say as much as an even trial of "
+            f"{trial_size(sample, target):,.0f}."
         )
         if not (share := np.average(light, weights=sample.weight)):
             return text
@@ -106,7 +106,7 @@ class Trimmed(Population):
 
     def describe(self, sample: Sample, target: Target) -> str:
         if not (sample.weight * (dropped := target.members == 0)).any():
-            return f"{Everyone().describe(sample, target)} None has too little overlap."
+            return f"{Everyone().describe(sample, target)} Leaving any out would not add precision."
         return (
             f"The {_count(sample, target)} that have enough overlap. The others are left out. "
             + point_to_rows(sample.X, dropped, sample.weight)

@@ -43,11 +43,19 @@ class Exceedance(Functional):
 
     def solve(self, problem: Problem) -> ArmValues:
         points = self.index.to_numpy()
-        found = _side_by_side([_Above(point).solve(problem) for point in points])
+        cuts = [_as_held(point, problem.sample.y) for point in points]
+        found = _side_by_side([_Above(cut).solve(problem) for cut in cuts])
         for values in found.by_arm:
             estimates = rearranged([value.estimate for value in values], -points)
             values[:] = [replace(v, estimate=e) for v, e in zip(values, estimates, strict=True)]
         return replace(found, details=Details(thresholds_=points))
+
+
+def _as_held(threshold: float, y: Array) -> float:
+    """In single precision 0.1 is a little over 0.1, and must still not count as exceeding it."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(threshold))
+    return max(single, threshold) if threshold % 1 and np.any(y == single) else threshold
 
 
 @dataclass(frozen=True)

@@ -51,12 +51,12 @@ class Analysis:
         return Problem(nuisances, overlap, self.method, self.plan, fitter, self.as_published)
 
     def bootstrap(
-        self, problem: Problem, count: int, estimate: Array, statistic: Statistic | None = None
+        self, problem: Problem, count: int, required: Array, statistic: Statistic | None = None
     ) -> Array:
-        """The statistics of the draws that can give all that ``estimate`` has."""
+        """The statistics of the draws that can give all the ``required`` estimates."""
         statistic = statistic or partial(_statistics, self.estimand)
         seeds = spawn_seeds(problem.fitter.seed, count)
-        return _Resampler(self, problem.fitter, statistic, np.isfinite(estimate)).run(seeds)
+        return _Resampler(self, problem.fitter, statistic, required).run(seeds)
 
     def simulate(self, problem: Problem, seeds: list[int]) -> tuple[Array, Array]:
         """The target if the fitted models were true, and its estimates from samples of them."""

@@ -228,7 +228,7 @@ class CausalEstimator(BaseEstimator, ABC):
             estimates, solutions = groups.estimates(problems, None)
             if X is not None and (count := len(self.bootstrap_estimates_)):
                 draws = analysis.bootstrap(
-                    problems[0], count, estimates.estimate_, groups.statistics
+                    problems[0], count, groups.required(solutions), groups.statistics
                 )
                 estimates, solutions = groups.estimates(problems, draws)
             warn_of_estimates(estimates, solutions, settings.method)
@@ -322,7 +322,7 @@ class CausalEstimator(BaseEstimator, ABC):
         estimand, first, draws = analysis.estimand, problems[0], None
         sample, solutions = first.sample, analysis.solve(problems)
         if self.n_bootstrap:
-            draws = analysis.bootstrap(first, self.n_bootstrap, solutions[0].estimate)
+            draws = analysis.bootstrap(first, self.n_bootstrap, np.isfinite(solutions[0].estimate))
             solutions = analysis.solve(problems, draws)
         result, index = infer([solution.blocks for solution in solutions]), estimand.index(sample)
         estimates = Estimates(index, result.inference, result.influence, {}, None)

@@ -17,7 +17,7 @@ from sktmle.inputs._vectors import as_vector, common_index
 from sktmle.methods._base import Problem
 from sktmle.nuisance._clipping import make_arms
 from sktmle.report._checks import chance_limit
-from sktmle.report._estimates import Estimates
+from sktmle.report._estimates import OWN_NAMES, Estimates
 from sktmle.report._positivity import positivity_concern
 
 MAX_GROUPS = 200
@@ -51,11 +51,7 @@ class Subgroups:
                 f"labels has {len(names):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
                 "an amount first, with pandas.qcut for example."
             )
-        is_named = isinstance(column.name, str) and column.name not in (
-            "level",
-            "quantile",
-            "threshold",
-        )
+        is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
         return cls(estimand, codes, pd.Index(names).rename(column.name if is_named else "group"))
 
     def statistics(self, problem: Problem, rows: Array) -> tuple[Array, Array]:
@@ -63,6 +59,10 @@ class Subgroups:
         groups = replace(self, codes=self.codes[rows])
         found = [self.estimand.solve(groups._within(problem, k)) for k in range(len(self.labels))]
         return np.concatenate([s.estimate for s in found]), np.array([s.statistics for s in found])
+
+    def required(self, solutions: list[Solution]) -> Array:
+        """The estimates that a bootstrap draw must give. A small group's would often fail it."""
+        return np.concatenate([np.isfinite(s.estimate) & ~s.is_fragile for s in solutions])
 
     def estimates(
         self, problems: Sequence[Problem], draws: Array | None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from sktmle._typing import Array
 from sktmle.inference._covariance import simultaneous_critical_value
@@ -29,6 +29,7 @@ class Inference:
     p_values: dict[int, float] = field(default_factory=dict)  # of one-sided tests of their own
     steps: dict[str, Array] = field(default_factory=dict)  # the standard errors on the way
     statistics: dict[int, float] = field(default_factory=dict)  # of two-sided tests of their own
+    sharing: Array | None = None  # from 0 to 1: how far two estimates rest on the same clusters
 
     @classmethod
     def joined(cls, parts: Sequence["Inference"], correlation: Array) -> "Inference":
@@ -88,25 +89,6 @@ class Inference:
         statistic[list(self.statistics)] = np.abs(list(self.statistics.values()))
         tail = upper_tail(statistic, self.freedom)
         return np.array([self.p_values.get(k, 2 * p) for k, p in enumerate(tail)])
-
-    def equality_test(self, positions: Array) -> tuple[float, int, float]:
-        """Wald's statistic for these estimates being equal, its degrees of freedom and p-value."""
-        positions = positions[np.isfinite(self.stderr[positions])]
-        if (count := len(positions) - 1) < 1:
-            return np.nan, 0, np.nan
-        stderr, differences = self.stderr[positions], np.diff(np.eye(count + 1), axis=0)
-        covariance = self.correlation[np.ix_(positions, positions)] * np.outer(stderr, stderr)
-        gaps = differences @ self.scaled(self.estimate)[positions]
-        # Quantiles on point masses can have no error at all, and any gap between them is certain.
-        floor = np.eye(count) * (1e-12 * np.max(stderr**2) or 1e-12 * gaps @ gaps or 1.0)
-        statistic = gaps @ np.linalg.solve(differences @ covariance @ differences.T + floor, gaps)
-        noise = np.mean(1 / np.broadcast_to(self.freedom, len(self.estimate))[positions])
-        if noise == 0:
-            return float(statistic), count, float(chdtrc(count, statistic))
-        # Hotelling's law, for a covariance with the harmonic mean of the degrees of freedom.
-        freedom = 1 / noise - count + 1
-        p_value = fdtrc(count, freedom, statistic * noise * freedom / count)
-        return float(statistic), count, float(p_value)
 
     def scaled(self, estimates: Array) -> Array:
         """The estimates on the scale of their errors."""

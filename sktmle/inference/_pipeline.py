@@ -147,8 +147,17 @@ def infer(splits: Sequence[Sequence[Block]]) -> Result:
         name: np.median([one.steps[name] for one in inferences], axis=0)
         for name in inferences[0].steps
     }
-    inference = replace(inference, steps=steps | {"repeats": inference.stderr})
+    steps, sharing = steps | {"repeats": inference.stderr}, _sharing(splits[0])
+    inference = replace(inference, steps=steps, sharing=sharing)
     return Result(inference, np.mean(influences, axis=0), middle)
+
+
+def _sharing(blocks: Sequence[Block]) -> Array | None:
+    if blocks[0][0].units.clusters is None:
+        return None
+    shares = np.array([pipeline.units.leverage for pipeline, _ in blocks])
+    size = len(blocks[0][1].estimate)
+    return np.kron(correlation(shares @ shares.T), np.ones((size, size)))
 
 
 def _ratio(new: Array, old: Array) -> Array:

@@ -46,8 +46,9 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> tuple[
     }
     # A statistic shrinks as the spread between the repeats widens the error.
     statistics = {
-        k: float(np.median([r.statistics.get(k, 0) * r.stderr[k] for r in repeats]) / stderr[k])
+        k: float(np.median([r.statistics[k] * r.stderr[k] for r in repeats]) / stderr[k])
         for k in first.statistics
+        if all(k in repeat.statistics for repeat in repeats)
     }
     pooled = replace(
         first,

@@ -120,9 +120,8 @@ def make_sample(
     if X is not None or n_rows is None:
         X = as_table(X)
         n_rows = X.shape[0]
-    index = common_index(
-        X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups, propensity=propensity
-    )
+    chances = {} if propensity is None else ByLevel.of(propensity).named("propensity")
+    index = common_index(X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups, **chances)
     if Y is None:
         T, Y = _split_pair(T)
     treatment, levels = coding.read(as_vector(T, "T", n_rows))

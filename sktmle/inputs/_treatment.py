@@ -33,13 +33,22 @@ class Levels:
 
     def arranged(self, values: "ByLevel", name: str) -> list[Vector]:
         """The values in the order of the codes."""
-        labels, is_named = list(self.labels), set(values.names) == set(self.labels)
-        if len(values.parts) != len(self) or (values.must_match and not is_named):
+        labels, names = list(self.labels), self._as_labels(values.names)
+        # Names that half match are a slip, unless they are only a frame's default numbers.
+        texts = [{str(one).strip().casefold() for one in side} for side in (labels, names)]
+        is_near = bool(texts[0] & texts[1]) and list(values.names) != list(range(len(self)))
+        is_named = set(names) == set(labels)
+        if len(values.parts) != len(self) or (not is_named and (values.must_match or is_near)):
             given = list(values.names) or len(values.parts)
             raise ValueError(f"{name} needs one entry for each level of T, {labels}; got {given}.")
-        if not is_named:
-            return list(values.parts)
-        return [values.parts[values.names.index(label)] for label in labels]
+        return [
+            values.parts[names.index(label) if is_named else k] for k, label in enumerate(labels)
+        ]
+
+    def _as_labels(self, names: Sequence[Hashable]) -> list[Hashable]:
+        """Some frames can name their columns only with text."""
+        spelled: dict[Hashable, Hashable] = {str(label): label for label in self.labels}
+        return [name if name in self.labels else spelled.get(name, name) for name in names]
 
     def propensity(self, values: "ByLevel", name: str) -> Array:
         """P(T = 1 | X) for two levels. For more, rows by levels."""
@@ -47,7 +56,7 @@ class Levels:
             return np.asarray(values.parts[0])
         is_sorted = list(self.labels) == _sorted(self.labels)
         table = np.column_stack(self.arranged(values, name))
-        if not is_sorted and set(values.names) != set(self.labels):
+        if not is_sorted and set(self._as_labels(values.names)) != set(self.labels):
             raise ValueError(
                 f"It is not clear which column of {name} is which. Name them {self.labels}, or "
                 f"give only the chance of {self.labels[1]!r}."
@@ -73,8 +82,15 @@ class ByLevel:
             return cls(list(values.values()), list(values), True)
         if len(getattr(values, "shape", None) or np.shape(np.asarray(values, object))) != 2:
             return cls([values])
-        table = as_table(values)
+        table = as_table(values)  # a pandas frame's columns keep its index
         return cls([get_column(table, j) for j in range(table.shape[1])], column_names(table) or ())
+
+    def named(self, name: str) -> dict[str, Vector]:
+        """The parts, under names for messages."""
+        if len(self.parts) == 1:
+            return {name: self.parts[0]}
+        keys = self.names or range(len(self.parts))
+        return {f"{name}[{key!r}]": part for key, part in zip(keys, self.parts, strict=True)}
 
     def probabilities(self, name: str, n_rows: int) -> "ByLevel":
         parts = [np.full(n_rows, p) if np.isscalar(p) else p for p in self.parts]

@@ -18,21 +18,14 @@ _LEVELS_MATTER = 0.01  # the p-value under which levels are taken to differ in t
 _SMALL_LEVEL, _MOST_IN_SMALL_LEVELS = 10, 0.1
 
 
-def balanced_in_levels(chances: Array, columns: Mapping[str, Array], sample: Sample) -> Array:
-    """The chances with an intercept for each level, which balances it between the arms.
-
-    With few rows a level, both models shrink the levels' effects, and the product of their errors
-    biases the estimate. Weights that balance each level cancel the outcome model's error in it.
-    ``columns`` holds each row's level in each category that has many.
-    """
-    counted, categories, free = sample.weight > 0, [], []
+def predictive_categories(columns: Mapping[str, Array], sample: Sample) -> list[Array]:
+    """Each row's level, in those of these large categories whose levels predict T."""
+    counted, found = sample.weight > 0, []
     for name, levels in columns.items():
         if not _differ(levels[counted], sample.indicators[:, counted]):
             continue
-        by_arm = np.array([np.bincount(levels, arm & counted) for arm in sample.indicators])
-        sizes = by_arm.sum(axis=0)
-        categories.append(levels)
-        free.append((by_arm > 0) & (sizes >= _FEWEST_IN_LEVEL))
+        found.append(levels)
+        sizes = np.bincount(levels, counted)
         if (small := sizes[sizes < _SMALL_LEVEL].sum() / sizes.sum()) > _MOST_IN_SMALL_LEVELS:
             warnings.warn(
                 f"Column {name!r} of X predicts T, and {small:.0%} of the rows are in levels of "
@@ -41,12 +34,20 @@ def balanced_in_levels(chances: Array, columns: Mapping[str, Array], sample: Sam
                 DataWarning,
                 stacklevel=2,
             )
-    if not categories:
-        return chances
-    chances = np.clip(chances, 1e-6, 1 - 1e-6)
-    for _ in range(_ROUNDS if len(categories) > 1 else 1):
-        for levels, is_free in zip(categories, free, strict=True):
-            chances = _balanced(chances, levels, is_free, sample)
+    return found
+
+
+def balanced_in_levels(chances: Array, categories: list[Array], sample: Sample) -> Array:
+    """The chances with an intercept for each level, which balances it between the arms.
+
+    With few rows a level, both models shrink the levels' effects, and the product of their errors
+    biases the estimate. Weights that balance each level cancel the outcome model's error in it.
+    """
+    chances, arms = np.clip(chances, 1e-6, 1 - 1e-6), sample.indicators & (sample.weight > 0)
+    for levels in categories * (_ROUNDS if len(categories) > 1 else 1):
+        counts = np.array([np.bincount(levels, arm) for arm in arms])
+        is_free = (counts > 0) & (counts.sum(axis=0) >= _FEWEST_IN_LEVEL)
+        chances = _balanced(chances, levels, is_free, sample)
     return chances
 
 

@@ -20,15 +20,12 @@ def calibrated(chances: Array, outcomes: Sequence[Prediction], sample: Sample) -
     if sample.indicators.sum(axis=1).min() < 30:  # too few for three more parameters
         return chances
     quartiles = np.quantile(sample.y[sample.observed], [0.25, 0.5, 0.75])
-    prognosis = sum(
-        outcome.table(quartiles).sum(axis=1) if isinstance(outcome, Distribution) else outcome
-        for outcome in outcomes
-        if outcome is not None
-    )
+    prognosis = np.zeros(len(sample))
+    for outcome in filter(lambda outcome: outcome is not None, outcomes):
+        is_density = isinstance(outcome, Distribution)
+        prognosis += outcome.table(quartiles).sum(axis=1) if is_density else outcome
     # Clipping keeps a heavy tail from sending a few propensities to 0 or 1.
-    prognosis = np.clip(
-        prognosis, *np.quantile(np.asarray(prognosis)[sample.weight > 0], [0.01, 0.99])
-    )
+    prognosis = np.clip(prognosis, *np.quantile(prognosis[sample.weight > 0], [0.01, 0.99]))
     fitted = []
     for odds, has_level in zip(
         logit(chances.clip(1e-6, 1 - 1e-6)).T, sample.indicators, strict=True

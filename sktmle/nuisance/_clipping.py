@@ -114,7 +114,8 @@ def make_arms(sample: Sample, nuisances: Nuisances, clip: float | str, target: T
             "the probabilities of seeing it in each arm."
         )
     scope = np.ones(len(sample), dtype=bool) if target.scope is None else target.scope
-    seen = {arm: sample.seen(arm) & scope for arm in sample.arms}
+    studied = sample.arms if sample.weight @ target.members > 0 else ()
+    seen = {arm: sample.seen(arm) & scope for arm in studied}
     seen = {arm: rows for arm, rows in seen.items() if sample.count_units(rows) >= 2}
     automatic = _automatic_bound(
         sample.weight * scope, [rows for arm, rows in seen.items() if arm not in target.cancels]

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +36,16 @@ class Provenance:
     outcomes: dict[int, Array] | None = None  # a sketch of Y in each arm
     row_order: Array | None = None  # of X
     is_known: bool = False  # the propensity was given, not fitted
+
+    def swapped(self) -> "Provenance":
+        stack, effect = self.disagreement, self.unstacked_effect
+        return replace(
+            self,
+            treatment=1 - self.treatment,
+            disagreement=stack and Disagreement(*(part[::-1] for part in vars(stack).values())),
+            unstacked_effect=None if effect is None else -effect,
+            outcomes=self.outcomes and {1 - arm: y for arm, y in self.outcomes.items()},
+        )
 
 
 class Nuisances:
@@ -91,9 +101,9 @@ class Nuisances:
     ) -> None:
         chances = ByLevel.of(propensity)
         outcomes = _by_arm(outcome, len(chances.parts), thresholds is None and levels is None)
-        names = ["control", "treated"] if len(outcomes.parts) == 2 else range(len(outcomes.parts))
-        named = {f"the outcome of {k}": v for k, v in zip(names, outcomes.parts, strict=True)}
-        self._index = common_index(propensity=propensity, **named, folds=folds)
+        self._index = common_index(
+            **chances.named("propensity"), **outcomes.named("outcome"), folds=folds
+        )
         columns = [part for part in (*chances.parts, *outcomes.parts) if np.ndim(part)]
         if not columns:
             raise ValueError("With no outcome predictions, give a propensity for each row.")
@@ -113,6 +123,8 @@ class Nuisances:
         self.folds, self.provenance = as_groups(folds, n, "folds"), provenance
         self._names = [replace(given, parts=()) for given in (chances, outcomes, seen)]
 
+    _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a sample
+
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
@@ -120,7 +132,7 @@ class Nuisances:
         """These predictions, in the order of the sample's levels."""
         matched, levels = copy.copy(self), sample.levels
         chances, outcomes, seen = self._names
-        matched._names = [ByLevel(())] * 3
+        matched._names, matched._labels = [ByLevel(())] * 3, levels.labels
         if self.provenance is None:
             columns = list(self.propensity.reshape(len(sample), -1).T)
             matched.propensity = levels.propensity(replace(chances, parts=columns), "propensity")
@@ -130,15 +142,24 @@ class Nuisances:
             matched.observation = levels.arranged(seen, "observation")
         return matched
 
+    def _swapped(self) -> "Nuisances":
+        """The predictions for two levels, with the other one as the control."""
+        other = copy.copy(self)
+        other.propensity, other.outcome = 1 - self.propensity, self.outcome[::-1]
+        other.observation = self.observation and self.observation[::-1]
+        other.provenance, other._labels = self.provenance and self.provenance.swapped(), ()
+        return other
+
     def _checked(self, T: Vector, sample: Sample) -> "Nuisances":
         """Refuse data that these predictions were not made for, and match them with its levels."""
+        if len(self._labels) == 2 and self._labels[::-1] == sample.levels.labels:
+            return self._swapped()._checked(T, sample)
         if self._index is not None:
             common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
         origin = self.provenance
         if origin is not None and not np.array_equal(origin.treatment, sample.treatment):
             raise ValueError(
-                "These nuisances were fitted with another T. Pass the same rows in the same order, "
-                "with the same treated_label."
+                "These nuisances were fitted with another T. Pass the same rows in the same order."
             )
         matched = self._matched(sample)
         if origin is None or origin.outcomes is None:
@@ -162,7 +183,7 @@ class Nuisances:
             if outcome is None or seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := sample.y[seen]):
                 continue
             if isinstance(outcome, Distribution):
-                chance = outcome.cdf(y.max()) - outcome.cdf(np.nextafter(y.min(), -np.inf))
+                chance = outcome.cdf(y.max()) - outcome.cdf(y.min() - np.ptp(y) / 100)
                 inside = np.mean(chance[seen])
             else:
                 inside = np.mean(np.abs(outcome[seen] - y.mean()) < np.ptp(y))

@@ -13,7 +13,7 @@ from sktmle.inputs._treatment import as_propensity, by_level
 from sktmle.learners.densities._distributions import Distribution
 from sktmle.learners.stacking._kinds import Classification, Kind, Regression
 from sktmle.nuisance._ancova import with_ancova
-from sktmle.nuisance._balancing import balanced_in_levels
+from sktmle.nuisance._balancing import balanced_in_levels, predictive_categories
 from sktmle.nuisance._calibration import calibrated
 from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fit_repeats
 from sktmle.nuisance._disagreement import Disagreement
@@ -157,7 +157,7 @@ class Plan:
         fitted = FittedModels(
             propensity, outcomes.models, seen, plan.sees_propensity, sample.is_binary, plan.kind
         )
-        return fitted, nuisances
+        return fitted, nuisances._matched(sample)
 
     def _chances(self, fit: Fit | None, outcomes: ArmOutcomes, fitter: Fitter) -> Array:
         """Rows by levels. A preset's are calibrated, and balanced within large categories."""
@@ -166,8 +166,12 @@ class Plan:
             return by_level(np.asarray(sample.propensity)).T
         if not (fitter.splits and is_preset(self.propensity)):
             return np.asarray(fit.predictions[0])
-        chances = calibrated(fit.predictions[0], outcomes.predictions, sample)
-        return balanced_in_levels(chances, fit.model._preprocessor.many_levels(sample.X), sample)
+        categories = predictive_categories(fit.model._preprocessor.many_levels(sample.X), sample)
+        if not categories:
+            return calibrated(fit.predictions[0], outcomes.predictions, sample)
+        # A row's outcome is in the predictions for the rest of its level. Calibrated on those and
+        # then balanced, its weight would follow its own noise, which biases the estimate.
+        return balanced_in_levels(calibrated(fit.predictions[0], [], sample), categories, sample)
 
     def refit_outcome(
         self, fitter: Fitter, weights: list[Array] | None = None, column: Array | None = None

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
+from sktmle.inference._equality import equality_test
 from sktmle.inference._inference import Inference
 from sktmle.report._effect_display import EffectDisplay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+OWN_NAMES = ("parameter", "quantile", "threshold")  # of indexes that list no arms or groups
 
 
 class Estimates:
@@ -70,19 +73,24 @@ class Estimates:
         return pd.DataFrame(columns | self._flags, index=self._index)
 
     def equality_test(self) -> pd.DataFrame:
-        """Wald's test that the arms, or the subgroups, are all equal.
+        """The test that the arms, or the subgroups, are all equal.
 
         The table has statistic, df and p_value, with a row for each quantile or threshold, and for
-        subgroups each level. Subgroups that are flagged too_small are left out.
+        subgroups each level. Those that are flagged too_small, or have no interval, are left out,
+        and a column left_out then counts them.
         """
         index = self._index
-        if (n_groups := index.get_level_values(0).nunique()) < 2 or index.names[0] in _NO_GROUPS:
+        if (n_groups := index.get_level_values(0).nunique()) < 2 or index.names[0] in OWN_NAMES:
             raise ValueError("There is only one arm or subgroup, so there is nothing to compare.")
-        usable = np.broadcast_to(~np.asarray(self._flags.get("too_small", False)), len(index))
+        # An arm whose outcome never varies has no error of its own, and is compared all the same.
+        usable = np.isfinite(self._inference.scaled(self.estimate_))
+        usable &= ~np.isnan(self.stderr_) | ~np.isnan(self.influence_[0])
+        usable &= ~np.asarray(self._flags.get("too_small", False))
         columns = np.arange(len(index)).reshape(n_groups, -1).T
-        rows = [self._inference.equality_test(column[usable[column]]) for column in columns]
+        rows = [equality_test(self._inference, column[usable[column]]) for column in columns]
         labels = index[: len(rows)].droplevel(0) if index.nlevels > 1 else index.names
-        return pd.DataFrame(rows, labels, ["statistic", "df", "p_value"])
+        table = pd.DataFrame(rows, labels, ["statistic", "df", "p_value"])
+        return table if usable.all() else table.assign(left_out=np.sum(~usable[columns], axis=1))
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> EffectDisplay:
         """Draw the estimates with their intervals. Quantiles and thresholds also get their band."""
@@ -96,6 +104,3 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return str(self.summary().to_html())
-
-
-_NO_GROUPS = ("parameter", "quantile", "threshold")

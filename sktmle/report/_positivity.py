@@ -1,18 +1,35 @@
 """Words for poor overlap: which rows lack it, and which question the data can still answer."""
 
+import numpy as np
+
 from sktmle.inputs._sample import Sample
 from sktmle.inputs._treatment import by_level
-from sktmle.nuisance._clipping import Overlap
+from sktmle.nuisance._clipping import Overlap, Target
 from sktmle.nuisance._nuisances import Nuisances
 from sktmle.report._rules import point_to_rows
 
 _TOLERATED_SHARE = 0.05  # of the population, with too little chance of an arm
 _IMPOSSIBLE = 1e-6
+_FEWEST_COMPARABLE = 10  # rows of each arm, in the overlap population
+
+
+def trial_size(sample: Sample, target: Target) -> float:
+    """The size of an even trial that is as precise as the overlap population's estimate."""
+    mean = np.average(target.tilt, weights=sample.weight)
+    return float(len(sample.levels) ** 2 * mean * np.count_nonzero(sample.weight))
 
 
 def positivity_concern(sample: Sample, nuisances: Nuisances, overlap: Overlap) -> str:
     """Words for poor overlap, or nothing."""
     bound, share = overlap.automatic_bound, overlap.arms[0].share
+    if len((target := overlap.target).cancels) > 1:  # its weights are relative, and hide this
+        count, weight = len(sample.levels), sample.weight * target.tilt
+        is_remote = weight @ (count * target.tilt < bound) > weight.sum() / 2
+        if is_remote or trial_size(sample, target) < _FEWEST_COMPARABLE * count:
+            return (
+                "Overlap is poor: hardly any rows could have had each level of T, so even the "
+                "overlap population has no fair comparison. Do not trust the estimate."
+            )
     thin, total = overlap.chances < bound, overlap.share_below(bound)
     clipped = f"{overlap.share_clipped:.1%} of rows were clipped"
     if total <= _TOLERATED_SHARE and not overlap.share_below(_IMPOSSIBLE):
@@ -52,7 +69,7 @@ def _percent(share: float) -> str:
 def _answerable(sample: Sample, overlap: Overlap, lacking: list[int]) -> str:
     if len(sample.arms) == 1:
         return "The data can still describe the other rows: drop these, and fit again."
-    if not lacking:
+    if not lacking or overlap.target.scope is not None:
         return "The data can still give the effect among the other rows: drop these, and fit again."
     if overlap.target.cancels or len(lacking) > 1 or len(sample.arms) > 2:
         return (

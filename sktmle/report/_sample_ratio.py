@@ -25,7 +25,7 @@ def sample_ratio_message(sample: Sample, nuisances: Nuisances) -> str:
         return ""
     return (
         "Sample-ratio mismatch: by the known propensity, T = "
-        f"{sample.levels.labels[worst] if len(levels) > 1 else 1!r} should be {stated:.3g} of the "
+        f"{sample.levels.labels[worst]!r} should be {stated:.3g} of the "
         f"rows, and it is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that propensity is wrong, or "
         "rows were lost unevenly after randomisation, which can bias the effect."
     )
