@@ -22,7 +22,7 @@ class Composed(Setting):
 
     @classmethod
     def draw(cls, number):
-        rng, base = np.random.default_rng([number, 2]), Setting.draw(number)
+        rng, base = np.random.default_rng([number, 2]), Setting.draw(10_000 + number)
         functional = str(rng.choice([*TARGETS, "mean"]))
         while functional != "mean" and base.outcome not in CONTINUOUS:
             base = Setting.draw(int(rng.integers(10**6, 10**7)))

@@ -1,7 +1,6 @@
 """A search for settings in which the intervals cover too seldom."""
 
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,10 @@ from scipy.stats import binom
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sktmle
-from benchmarks.composed_worlds import Composed
 from benchmarks.harness import Study, coverage_without
 from benchmarks.worlds import QUANTILES, Setting
 
-SETTINGS, COMPOSED = 300, 150
+SETTINGS = 300
 FLOOR = 0.90
 REFUSALS = "at least 2", "only one value", "under 2 outcomes", "not a value of T", "each level of T"
 ESTIMATORS = {
@@ -39,37 +37,17 @@ def estimator_for(setting, seed):
     if setting.missing:
         options["missingness_learner"] = logistic
     propensity = setting.share if setting.randomised_clusters else logistic
-    cls = ESTIMATORS[setting.target]
-    if isinstance(setting, Composed):
-        options |= {"control_label": 0, "treated_label": setting.n_levels - 1}
-        options["population"] = setting.population
-        options["contrast"] = setting.contrast.replace("arms", "difference")
-        cls = sktmle.TailMeanEffect if setting.functional == "tail mean" else cls
-        if setting.functional == "exceedance":
-            cls, options["thresholds"] = sktmle.ExceedanceEffect, setting.threshold
-            del options["quantiles"]
-    return cls(propensity, outcome, cv=3, random_state=seed, **options)
+    return ESTIMATORS[setting.target](propensity, outcome, cv=3, random_state=seed, **options)
 
 
-def judged(setting, fitted, X):
-    """The estimates that a setting asks for, the position of the one judged, and its truth."""
-    if not isinstance(setting, Composed):
-        return fitted, int(setting.target == "vte"), setting.truth
-    most = np.inf
-    if setting.population == "trimmed" and not fitted.population_weights_.all():
-        most = setting.cost(X)[fitted.population_weights_ > 0].max()
-    truth = true_value(setting, most)
-    if setting.subgroup < 1:
-        return fitted.subgroups(setting.is_member(X)), -1, truth
-    return fitted.arms() if setting.contrast == "arms" else fitted, -1, truth
+def judge(setting, fitted, X):
+    k = int(setting.target == "vte")
+    lower, upper = fitted.conf_int()[k]
+    covered = lower - 1e-9 <= setting.truth <= upper + 1e-9
+    return {"covered": covered, **coverage_without(fitted, setting.truth, k)}
 
 
-@cache
-def true_value(setting, most_cost):
-    return setting.value(most_cost)
-
-
-def one_fit(setting, seed):
+def one_fit(setting, seed, estimator_for, judge):
     """What a user would see of one sample. A refusal to fit it counts as a warning."""
     (X, T, Y), options, nuisances = setting.sample(np.random.default_rng(seed))
     fitted = estimator_for(setting, seed[-1])
@@ -80,59 +58,31 @@ def one_fit(setting, seed):
                 fitted.fit(X, T, Y, **options)
             else:
                 fitted.fit_from_nuisances(nuisances, T, Y, **options)
-            result, k, truth = judged(setting, fitted, X)
+            found = judge(setting, fitted, X)
         except ValueError as error:
             if not any(words in str(error) for words in REFUSALS):
                 raise
             return {"warned": True}
-    lower, upper = result.conf_int()[k]
-    found = {
-        "covered": lower - 1e-9 <= truth <= upper + 1e-9,
-        "warned": any(issubclass(warning.category, sktmle.SktmleWarning) for warning in caught),
-    }
-    if not isinstance(setting, Composed):
-        found |= coverage_without(fitted, truth, k)
+    found["warned"] = any(issubclass(w.category, sktmle.SktmleWarning) for w in caught)
     if setting.is_healthy:
         found["alarmed"] = found["warned"] or bool(fitted.diagnostics(X).concerns)
     return found
 
 
-def draw(number):
-    """Negative numbers are the composed settings."""
-    return Setting.draw(number) if number >= 0 else Composed.draw(10_000 - number)
+def rates(setting, number, stage, *steps):
+    """A setting's rates. The second stage has new draws, and more of them."""
+    draws = (60, 400)[stage] if setting.n <= 20_000 else (20, 150)[stage]
+    fits = pd.DataFrame([one_fit(setting, [number, stage, draw], *steps) for draw in range(draws)])
+    return {"draws": fits.get("covered", fits[:0]).count(), **fits.astype(float).mean()}
 
 
 def cell(number, stage):
-    """A setting's rates. The second stage has new draws, and more of them."""
-    setting = draw(number)
-    draws = (60, 400)[stage] if setting.n <= 20_000 else (20, 150)[stage]
-    fits = pd.DataFrame([one_fit(setting, [number % 10**6, stage, k]) for k in range(draws)])
-    yield {"draws": fits.get("covered", fits[:0]).count(), **fits.astype(float).mean()}
+    yield rates(Setting.draw(number), number, stage, estimator_for, judge)
 
 
-def labels(setting):
-    if not isinstance(setting, Composed):
-        return [setting.target]
-    return [
-        f"composed, {part}"
-        for part in (
-            f"functional: {setting.functional}",
-            f"population: {setting.population}",
-            f"contrast: {setting.contrast}",
-            f"levels: {'two' if setting.n_levels == 2 else 'more'}",
-            *["in a subgroup"] * (setting.subgroup < 1),
-        )
-    ]
-
-
-def main():
-    study = Study("stress", __doc__, simulated=False)
-    start, reps = study.options.first_seed, study.options.reps
-    numbers = [
-        *range(-start - (reps or COMPOSED), -start),
-        *range(start, start + (reps or SETTINGS)),
-    ]
-    first = study.run(cell, [{"stage": 0}], seeds=numbers).set_index("seed")
+def search(study, cell, draw, count, targets):
+    """Report the worst of so many settings, and return the first stage's rates."""
+    first = study.run(cell, [{"stage": 0}], count).set_index("seed")
     suspects = first.index[(first["covered"] < 0.92) & (first["warned"] <= 0.6)]
     second = study.run(cell, [{"stage": 1}], seeds=suspects.tolist()).set_index("seed")
     settings = pd.Series([draw(number) for number in first.index], first.index)
@@ -141,11 +91,8 @@ def main():
     study.add(
         f"`benchmarks/worlds.py` draws {len(first)} settings at random, over the target, the size, "
         "the share treated, the overlap, the kind of outcome, the level, weights, clusters and "
-        f"missing outcomes. The {np.sum(first.index < 0)} with negative numbers come from "
-        "`benchmarks/composed_worlds.py`, and also vary the number of levels, the population, the "
-        "functional, the contrast and the subgroup. The nuisances are the true ones, or "
-        "cross-fitted linear and logistic regressions, which are wrong for most outcomes. Each "
-        "setting gets 60 samples, or 20 if it "
+        "missing outcomes. The nuisances are the true ones, or cross-fitted linear and logistic "
+        "regressions, which are wrong for most outcomes. Each setting gets 60 samples, or 20 if it "
         f"has over 20,000 rows. The {len(second)} that covered under 0.92, and warned in at most "
         "60% of fits, then get 400 or 150 new samples."
     )
@@ -174,8 +121,9 @@ def main():
     )
     rest = first[first["warned"] <= 0.5]
     healthy = first.dropna(subset="alarmed")
-    labelled = rest.assign(target=settings.map(labels)).explode("target")
-    by_target = labelled.groupby("target")["covered"]
+    by_target = (
+        rest.assign(target=settings.map(targets)).explode("target").groupby("target")["covered"]
+    )
     study.add(
         "## By target\n\nThe settings in which most fits do not warn, from the first samples.",
         by_target.agg(settings="size", coverage="mean").round(3),
@@ -187,7 +135,12 @@ def main():
         f"have a concern in `diagnostics(X)`. The highest rate in one setting is "
         f"{healthy['alarmed'].max():.0%}."
     )
-    rows = {}
+    return first
+
+
+def main():
+    study = Study("stress", __doc__, simulated=False)
+    first, rows = search(study, cell, Setting.draw, SETTINGS, lambda setting: [setting.target]), {}
     for step in ("few_rows", "overlap", "inversion"):
         affected = first[first[f"{step} applies"] > 0.5]
         rows[step] = {

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import expit, ndtr
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
 from sktmle.inputs._vectors import check_count, check_option
 
@@ -20,7 +20,7 @@ def make_gruber(
     *,
     simulation: int | str = 2,
     gamma: float = 1.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Simulation:
     """A binary outcome that is quadratic in the first of two normal covariates.
 
@@ -45,7 +45,7 @@ def make_levy(
     design: str = "case1",
     a: float = 5.0,
     b: float = 4.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Simulation:
     """A binary outcome whose treatment effect varies with four covariates.
 
@@ -99,7 +99,7 @@ def _levy(design: str, a: float, b: float, normals: Array) -> tuple[Array, Array
     return np.column_stack([w1, w2, w3, w4]), treatment, control, control + effect
 
 
-def _simulate(design: Design, dimension: int, n_samples: int, random_state: Any) -> Simulation:
+def _simulate(design: Design, dimension: int, n_samples: int, random_state: Seed) -> Simulation:
     rng = np.random.default_rng(random_state)
     X, *odds = design(rng.standard_normal((check_count(n_samples, "n_samples", 1), dimension)))
     propensity, control, treated = expit(odds)

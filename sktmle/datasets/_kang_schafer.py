@@ -1,18 +1,17 @@
 """The design of Kang and Schafer (2007), and its modifications by Porter et al. (2011)."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtr
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
 from sktmle.inputs._vectors import check_count, check_option
 
 
 def make_kang_schafer(
-    n_samples: int = 1000, *, modification: int = 0, c: float = 10, random_state: Any = None
+    n_samples: int = 1000, *, modification: int = 0, c: float = 10, random_state: Seed = None
 ) -> Simulation:
     """An outcome linear in four hidden normals Z, of which only distortions X are seen.
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Vector
 from sktmle.inputs._vectors import as_levels
 
 
@@ -58,7 +58,7 @@ class Truth:
         """The variance of the conditional effect."""
         return float(self._effect.var())
 
-    def quantiles(self, levels: Any, arm: int = 1, on_treated: bool = False) -> Array:
+    def quantiles(self, levels: Vector, arm: int = 1, on_treated: bool = False) -> Array:
         """The quantiles of Y(arm), among everyone or among the treated."""
         weight, means = self._propensity() if on_treated else None, self._means()[arm]
         if self._cdf is None:  # a binary outcome
@@ -70,7 +70,7 @@ class Truth:
         reach = 10 * np.abs(means).max()
         return np.array([brentq(gap, -reach, reach, (q,), xtol=1e-9) for q in as_levels(levels)])
 
-    def quantile_effects(self, levels: Any, on_treated: bool = False) -> Array:
+    def quantile_effects(self, levels: Vector, on_treated: bool = False) -> Array:
         """The quantiles of Y(1) minus those of Y(0)."""
         return self.quantiles(levels, 1, on_treated) - self.quantiles(levels, 0, on_treated)
 

@@ -1,11 +1,9 @@
 """A stand-in for the advertising data of Díaz (2017), which are private."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
 from sktmle.inputs._vectors import check_count
 
@@ -13,7 +11,7 @@ _NOISE_LIMIT = 12
 
 
 def make_spend(
-    n_samples: int = 5000, n_features: int = 20, *, random_state: Any = None
+    n_samples: int = 5000, n_features: int = 20, *, random_state: Seed = None
 ) -> Simulation:
     """Heavy-tailed spend, 73% treated, with big spenders treated more often.
 

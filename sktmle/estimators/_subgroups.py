@@ -112,8 +112,7 @@ class Subgroups:
             solution,
             is_fragile=solution.is_fragile | is_small.repeat(solution.arm_estimates.shape[1]),
             concerns=[
-                (kind, f"Subgroup {self.labels.tolist()[group]!r}: {text}")
-                for kind, text in concerns
+                (kind, f"Subgroup {str(self.labels[group])!r}: {text}") for kind, text in concerns
             ],
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sktmle._typing import Array, Table
+from sktmle._typing import Array, Table, Vector
 from sktmle.inputs._columns import fit_column, labels_of
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
@@ -25,7 +25,7 @@ class TableEncoder(BaseEstimator):
     def __init__(self, level_codes: bool = False) -> None:
         self.level_codes = level_codes
 
-    def fit(self, X: Table, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Vector = None) -> Self:
         X = as_table(X)
         if X.shape[0] * X.shape[1] > _MAX_CELLS:
             raise ValueError(
@@ -44,7 +44,7 @@ class TableEncoder(BaseEstimator):
         self._names = names
         return self
 
-    def fit_transform(self, X: Table, y: Any = None) -> Array:
+    def fit_transform(self, X: Table, y: Vector = None) -> Array:
         return self.fit(X).transform(X)
 
     def transform(self, X: Table) -> Array:

@@ -15,7 +15,7 @@ def is_frame(X: Table) -> bool:
     return isinstance(X, pd.DataFrame) or nw.dependencies.is_into_dataframe(X)
 
 
-def as_table(X: Any) -> Table:
+def as_table(X: Table) -> Table:
     """Check that X is a table with rows and columns."""
     if X is None:
         raise ValueError("X is None. Pass the covariates as an array or a data frame.")
@@ -140,7 +140,7 @@ def remember_columns(estimator: Any, X: Table) -> None:
         vars(estimator).pop("feature_names_in_", None)
 
 
-def as_fitted_table(estimator: Any, X: Any) -> Table:
+def as_fitted_table(estimator: Any, X: Table) -> Table:
     """Check that X has the columns that the estimator was fitted on."""
     X = as_table(X)
     names, fitted = column_names(X), list(getattr(estimator, "feature_names_in_", []))

@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Folds, Learner, Seed, Table, Vector
 from sktmle.exceptions import _each_warning_once
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._table import as_fitted_table, as_table, remember_columns
@@ -63,11 +63,11 @@ class SuperLearner(BaseEstimator, ABC):
 
     estimators: Any = "default"
     _: KW_ONLY
-    cv: Any = 5
+    cv: Folds = 5
     discrete: bool = False
     nested: bool = False
     preprocessor: Learner = None
-    random_state: Any = None
+    random_state: Seed = None
     n_jobs: int | None = None
     verbose: int = 0
 
@@ -80,7 +80,7 @@ class SuperLearner(BaseEstimator, ABC):
             **keywords,
         )
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Cross-validate the library, solve for the weights, and refit on all rows."""
         X = as_table(X)
         n = X.shape[0]
@@ -116,7 +116,7 @@ class SuperLearner(BaseEstimator, ABC):
         return library_table(self._names, self.cv_risk_, self.weights_)
 
     @abstractmethod
-    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+    def _encode(self, y: Vector, n_rows: int) -> tuple[Kind, Array, Array]:
         """The kind of model, the numeric target and the strata of the folds."""
 
     def _blend(self, X: Table) -> Any:
@@ -124,7 +124,7 @@ class SuperLearner(BaseEstimator, ABC):
         predictions = [self._kind.predict(model, X) for model in self.named_estimators_.values()]
         return self._kind.blend(predictions, self.weights_[self.weights_ > 0])
 
-    def _predict(self, X: Any) -> Array:
+    def _predict(self, X: Table) -> Array:
         check_is_fitted(self)
         return np.asarray(self._blend(as_fitted_table(self, X)))
 
@@ -208,7 +208,7 @@ class SuperLearnerClassifier(ClassifierMixin, SuperLearner):
 
     _preset_kind = "classifier"
 
-    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+    def _encode(self, y: Vector, n_rows: int) -> tuple[Kind, Array, Array]:
         labels = as_vector(_flattened(y), "y", n_rows)
         if labels.isna().any() or labels.isin([np.inf, -np.inf]).any():
             raise ValueError("y holds NaN or infinity. Every row needs a class.")
@@ -216,11 +216,11 @@ class SuperLearnerClassifier(ClassifierMixin, SuperLearner):
         self.classes_, codes = np.unique(np.asarray(labels), return_inverse=True)
         return Classification(len(self.classes_)), codes, codes
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Table) -> Array:
         """The probability of each class."""
         return self._predict(X)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """The most probable class."""
         best = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[best])
@@ -243,10 +243,10 @@ class SuperLearnerRegressor(RegressorMixin, SuperLearner):
 
     _preset_kind = "regressor"
 
-    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+    def _encode(self, y: Vector, n_rows: int) -> tuple[Kind, Array, Array]:
         return Regression(), as_outcome(_flattened(y), n_rows), np.zeros(n_rows)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """The weighted prediction."""
         return self._predict(X)
 
@@ -274,9 +274,9 @@ class SuperLearnerDensity(DensityMixin, SuperLearner):
 
     _preset_kind = "density"
 
-    point_masses: Any = "auto"
+    point_masses: Vector = "auto"
 
-    def _encode(self, y: Any, n_rows: int) -> tuple[Kind, Array, Array]:
+    def _encode(self, y: Vector, n_rows: int) -> tuple[Kind, Array, Array]:
         y = as_outcome(y, n_rows)
         kind = Density.of(y, n_rows, self.point_masses)
         self.point_masses_, self._scored_masses = kind.masses, find_point_masses(y)
@@ -289,6 +289,6 @@ class SuperLearnerDensity(DensityMixin, SuperLearner):
         return self._kind.row_scores(distribution, y)
 
 
-def _flattened(y: Any) -> Any:
+def _flattened(y: Vector) -> Any:
     """scikit-learn's supervised estimators warn of a column, and flatten it."""
     return column_or_1d(y, warn=True) if len(getattr(y, "shape", ())) == 2 else y

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import pandas as pd
 
-from sktmle._typing import Learner
+from sktmle._typing import Array, Learner
 from sktmle.report._display_base import RowDisplay, as_text
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 
 _AXES = {"quantile": "Quantile level", "threshold": "Threshold"}
+_GREY = "0.6"  # of subgroups that are too small
 _MOST_CURVES = 6  # more would hide one another, and get a line each
 
 
@@ -74,20 +76,23 @@ class EffectDisplay(RowDisplay):
             ends = data[["ci_lower", "ci_upper"]].T.to_numpy()
             ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} interval")
             ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
+            ax.plot(x[_is_small(data)], data["estimate"][_is_small(data)], "o", color=_GREY)
         axis = _AXES[self.data.index.names[-1]]
         ax.set(xlabel=axis, ylabel="Value in the arm" if self.null is None else "Effect")
         ax.legend(frameon=False, title=f"With {share} intervals and band" * (len(curves) > 1))
 
     def _draw_rows(self, ax: "Axes") -> None:
-        data = self.data
-        rows = self._label_rows(ax, data.index)
-        colours = ["0.6" if small else "C0" for small in data.get("too_small", [False] * len(data))]
-        ends = data[["ci_lower", "ci_upper"]]
-        ax.hlines(rows, ends["ci_lower"], ends["ci_upper"], colors=colours)
-        ax.scatter(data["estimate"], rows, c=colours, zorder=2)
+        data, rows = self.data, np.array(self._label_rows(ax, self.data.index))
+        small, ends = _is_small(data), data[["ci_lower", "ci_upper"]].to_numpy()
+        ax.scatter(data["estimate"], rows, c=np.where(small, _GREY, "C0").tolist(), zorder=2)
+        plain = ~small & np.isfinite(ends).all(axis=1)
+        ax.hlines(rows[plain], ends[plain, 0], ends[plain, 1])
+        # An interval that is unbounded or not to be trusted must not set the scale.
         limits = ax.get_xlim()
-        # An interval with no bound runs to the edge.
-        unbounded = ends.abs().max(axis=1).to_numpy() == float("inf")
-        left, right = ends[unbounded].clip(*limits).T.to_numpy()
-        ax.hlines([row for row in rows if unbounded[row]], left, right, linestyles="dotted")
-        ax.set_xlim(limits)
+        left, right = ends[~plain].clip(*limits).T
+        ax.hlines(rows[~plain], left, right, colors=_GREY, linestyles="dotted")
+        ax.set(xlim=limits, ylabel=as_text(tuple(n for n in data.index.names if n != "parameter")))
+
+
+def _is_small(data: pd.DataFrame) -> Array:
+    return np.asarray(data.get("too_small", np.zeros(len(data), dtype=bool)))

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Learner, Seed, Table, Vector
 from sktmle.inputs._table import as_fitted_table, as_table, remember_columns, take
 from sktmle.inputs._vectors import as_groups, as_levels, as_outcome, as_weights
 from sktmle.learners.densities._axis import Axis, find_point_masses, spread_of
@@ -33,23 +33,23 @@ class DensityMixin(ABC):
     @abstractmethod
     def _distribution(self, X: Table) -> Distribution: ...
 
-    def _checked(self, X: Any) -> Table:
+    def _checked(self, X: Table) -> Table:
         check_is_fitted(self)
         return as_fitted_table(self, X)
 
-    def predict_cdf(self, X: Any, thresholds: Any) -> Array:
+    def predict_cdf(self, X: Table, thresholds: Vector) -> Array:
         """P(Y <= threshold | X), as an array of rows by thresholds."""
         thresholds = np.atleast_1d(np.asarray(thresholds, dtype=float))
         if thresholds.ndim != 1 or np.isnan(thresholds).any():
             raise ValueError("thresholds must be a number or a 1-D list of numbers, without NaN.")
         return self._distribution(self._checked(X)).table(thresholds)
 
-    def predict_quantiles(self, X: Any, quantiles: Any) -> Array:
+    def predict_quantiles(self, X: Table, quantiles: Vector) -> Array:
         """Conditional quantiles, as an array of rows by levels."""
         distribution = self._distribution(self._checked(X)).compact()
         return np.column_stack([distribution.quantile(level) for level in as_levels(quantiles)])
 
-    def score_samples(self, X: Any, y: Any = None) -> Array:
+    def score_samples(self, X: Table, y: Vector = None) -> Array:
         """Each row's log-likelihood: of the mass at a point mass, else of the density.
 
         With no y, as scikit-learn calls it, this is the log-likelihood that the model expects
@@ -66,7 +66,7 @@ class DensityMixin(ABC):
     def _log_likelihood(self, distribution: Distribution, y: Array) -> Array:
         return distribution.log_density(y)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Table, y: Vector, sample_weight: Vector = None) -> float:
         """The mean log-likelihood. Higher is better.
 
         The values that count as point masses are those of ``point_masses="auto"``, whatever that
@@ -84,10 +84,10 @@ class DensityMixin(ABC):
 class LatentDensity(DensityMixin, BaseEstimator):
     """A density that models a continuous latent outcome (see ``Axis``)."""
 
-    point_masses: Any
-    random_state: Any
+    point_masses: Vector
+    random_state: Seed
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Fit the density of y given X. Any inner folds keep ``groups`` whole."""
         X = as_table(X)
         n = X.shape[0]
@@ -125,7 +125,7 @@ class LatentDensity(DensityMixin, BaseEstimator):
         return inherit_input_tags(super().__sklearn_tags__(), [self._learner()])
 
 
-def resolve_point_masses(point_masses: Any, y: Array) -> Array:
+def resolve_point_masses(point_masses: Vector, y: Array) -> Array:
     if isinstance(point_masses, str) and point_masses == "auto":
         return find_point_masses(y)
     masses = np.asarray(point_masses)

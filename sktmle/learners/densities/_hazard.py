@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Learner, Seed, Table, Vector
 from sktmle.inputs._table import append_columns, take
 from sktmle.inputs._vectors import check_count
 from sktmle.learners.densities._base import LatentDensity
@@ -78,8 +78,8 @@ class BinnedHazardDensity(LatentDensity):
         n_bins: Any = 10,
         slope: float = np.inf,
         max_rows: int | None = None,
-        point_masses: Any = "auto",
-        random_state: Any = None,
+        point_masses: Vector = "auto",
+        random_state: Seed = None,
     ) -> None:
         self.classifier = classifier
         self.n_bins = n_bins

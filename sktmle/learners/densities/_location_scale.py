@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Learner, Seed, Table, Vector
 from sktmle.inputs._table import take
 from sktmle.inputs._vectors import check_count, check_option
 from sktmle.learners.densities._axis import spread_of
@@ -66,8 +66,8 @@ class LocationScaleDensity(LatentDensity):
         scale_regressor: Learner = None,
         outcome_transform: Any = None,
         residual_folds: Any = "auto",
-        point_masses: Any = "auto",
-        random_state: Any = None,
+        point_masses: Vector = "auto",
+        random_state: Seed = None,
     ) -> None:
         self.regressor = regressor
         self.residuals = residuals

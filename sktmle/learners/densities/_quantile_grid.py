@@ -1,11 +1,9 @@
 """A conditional density from a grid of quantile regressions."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.linear_model import QuantileRegressor
 
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Learner, Seed, Table, Vector
 from sktmle.inputs._vectors import check_count
 from sktmle.learners.densities._axis import spread_of
 from sktmle.learners.densities._base import LatentDensity
@@ -59,8 +57,8 @@ class QuantileGridDensity(LatentDensity):
         regressor: Learner = None,
         *,
         n_quantiles: int = 19,
-        point_masses: Any = "auto",
-        random_state: Any = None,
+        point_masses: Vector = "auto",
+        random_state: Seed = None,
     ) -> None:
         self.regressor = regressor
         self.n_quantiles = n_quantiles

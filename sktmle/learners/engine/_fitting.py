@@ -12,13 +12,13 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticR
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, check_random_state, get_tags
 
-from sktmle._typing import Array, Learner, Table
+from sktmle._typing import Array, Learner, Seed, Table
 from sktmle.inputs._table import column_names, with_names
 
 _BOOSTERS = ("lightgbm", "xgboost")
 
 
-def draw_seed(random_state: Any) -> int:
+def draw_seed(random_state: Seed) -> int:
     """A seed for one fit. None takes fresh entropy and leaves NumPy's global state alone."""
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31 - 1))

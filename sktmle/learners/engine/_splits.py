@@ -2,12 +2,12 @@
 
 import copy
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Table
+from sktmle._typing import Array, Folds, Table
 from sktmle.inputs._vectors import check_count
 from sktmle.learners.engine._fitting import seed_splitter
 
@@ -39,7 +39,7 @@ def splits_of(folds: Array) -> list[Split]:
 
 
 def make_splits(
-    cv: Any, X: Table, y: Array, strata: Array, groups: Array | None, seed: int
+    cv: Folds, X: Table, y: Array, strata: Array, groups: Array | None, seed: int
 ) -> list[Split]:
     """The splits that ``cv`` stands for: a count, a splitter or a list."""
     if isinstance(cv, Integral):

@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktmle._docstrings import fill_doc
-from sktmle._typing import Array
+from sktmle._typing import Array, Folds, Seed, Table, Vector
 from sktmle.exceptions import LearnerWarning
 from sktmle.inputs._vectors import as_groups, as_weights, check_count
 from sktmle.learners.engine._fitting import draw_seed
@@ -54,10 +54,10 @@ class _HighlyAdaptiveLasso(BaseEstimator):
     _: KW_ONLY
     n_knots: int = 32
     max_terms: int = 1000
-    cv: Any = 5
-    random_state: Any = None
+    cv: Folds = 5
+    random_state: Seed = None
 
-    def _fit(self, X: Array, y: Array, targets: list[Array], weight: Any, groups: Any) -> Self:
+    def _fit(self, X: Array, y: Array, targets: list[Array], weight: Any, groups: Vector) -> Self:
         """One lasso for each target, which is real, or 0/1 for a classifier."""
         weight, groups = as_weights(weight, len(y)), as_groups(groups, len(y))
         weight = np.ones(len(y)) if weight is None else weight
@@ -130,7 +130,7 @@ class _HighlyAdaptiveLasso(BaseEstimator):
         pairs = zip(self.knots_, X.T, strict=True)
         return np.column_stack([k.searchsorted(x, "right").astype(np.int16) for k, x in pairs])
 
-    def _scores(self, X: Any) -> Array:
+    def _scores(self, X: Table) -> Array:
         check_is_fitted(self)
         codes = self._codes(validate_data(self, X, reset=False))
         return np.column_stack([fit.score(codes) for fit in self._fits])
@@ -152,12 +152,12 @@ class HighlyAdaptiveLassoRegressor(RegressorMixin, _HighlyAdaptiveLasso):
     array([0., 5.])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Choose the penalty and fit. The folds keep ``groups`` whole."""
         X, y = validate_data(self, X, y, y_numeric=True)
         return self._fit(X, y, [y.astype(float)], sample_weight, groups)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """The conditional mean."""
         return self._scores(X)[:, 0]
 
@@ -178,7 +178,7 @@ class HighlyAdaptiveLassoClassifier(ClassifierMixin, _HighlyAdaptiveLasso):
     array([ True, False])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Choose the penalty and fit. The folds keep ``groups`` whole."""
         X, y = validate_data(self, X, y)
         check_classification_targets(y)
@@ -186,13 +186,13 @@ class HighlyAdaptiveLassoClassifier(ClassifierMixin, _HighlyAdaptiveLasso):
         classes = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         return self._fit(X, y, [1.0 * (y == k) for k in classes], sample_weight, groups)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Table) -> Array:
         """The probability of each class."""
         scores = self._scores(X)
         chances = expit(scores * [-1, 1] if len(self.classes_) == 2 else scores)
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """The most probable class."""
         best = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[best])

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from sktmle._typing import Array
+from sktmle._typing import Array, Vector
 
 _CHUNK_ROWS = 50_000
 
@@ -20,7 +20,7 @@ class PresetLearner(BaseEstimator, ABC):
 
     binary: bool
 
-    def fit(self, X: Array, y: Array, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Array, y: Array, sample_weight: Vector = None, groups: Vector = None) -> Self:
         X, y = np.asarray(X), np.asarray(y, dtype=float)
         self._per_class: list[PresetLearner] = []
         if self.binary and y.max() > 1:  # each class against the rest

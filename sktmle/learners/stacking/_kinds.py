@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from sktmle._typing import Array, Learner, Prediction, Table
+from sktmle._typing import Array, Learner, Prediction, Table, Vector
 from sktmle.learners.densities._base import distribution_of, is_density, resolve_point_masses
 from sktmle.learners.densities._distributions import Distribution, Mixture, Stitched, log_mass
 from sktmle.learners.engine._fitting import (
@@ -119,7 +118,7 @@ class Density(Kind):
     grid: Array  # where a user's own density is tabulated
 
     @classmethod
-    def of(cls, y: Array, n_rows: int, point_masses: Any = "auto") -> "Density":
+    def of(cls, y: Array, n_rows: int, point_masses: Vector = "auto") -> "Density":
         masses = resolve_point_masses(point_masses, y)
         levels = np.linspace(0, 1, int(np.clip(2e7 / n_rows, 64, 1000)))
         beyond = (np.ptp(y) or 1.0) * np.geomspace(0.01, 10, 16)
