@@ -1,19 +1,28 @@
 """Learners and data that many tests share."""
 
 import json
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sktmle
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class WideTailMean(sktmle.TailMeanEffect):
+    """A few hundred rows are too few for the default, which is the top tenth."""
+
+    quantiles: float = 0.25
+
 
 DATA = Path(__file__).parent / "data"
 QUANTILE = [
@@ -24,7 +33,8 @@ QUANTILE = [
 MEAN = [sktmle.MissingOutcomeMean, sktmle.AverageTreatmentEffect, sktmle.AverageEffectOnTreated]
 TAILS = [sktmle.ExceedanceEffect, sktmle.TailMeanEffect]
 COMPOSED = [sktmle.AverageTreatmentEffect, sktmle.QuantileTreatmentEffect, *TAILS]
-ESTIMATORS = [*QUANTILE, *MEAN, sktmle.TreatmentEffectVariance, *TAILS]
+REGRESSION = [*MEAN, sktmle.TreatmentEffectVariance]
+ESTIMATORS = [*QUANTILE, *REGRESSION, sktmle.ExceedanceEffect, WideTailMean]
 MISSING = [sktmle.MissingOutcomeQuantile, sktmle.MissingOutcomeMean]
 EFFECTS = [cls for cls in ESTIMATORS if cls not in MISSING]
 
@@ -58,6 +68,14 @@ def linear(cls, **options):
     """A quick, seeded estimator with linear learners."""
     learners = options.pop("learners", (LogisticRegression(), LinearRegression()))
     return cls(*learners, **{"random_state": 0, **options})
+
+
+def in_unit(estimator, scale, shift):
+    """The estimator for scale * Y + shift, and the units of its estimates."""
+    if isinstance(estimator, sktmle.ExceedanceEffect):
+        return clone(estimator).set_params(thresholds=shift), np.ones(1)
+    powers = [1, 2, 1] if isinstance(estimator, sktmle.TreatmentEffectVariance) else [1]
+    return clone(estimator), float(scale) ** np.array(powers)
 
 
 def simple_data(n=300, seed=0):

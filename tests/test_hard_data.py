@@ -16,10 +16,9 @@ from sklearn.tree import DecisionTreeClassifier
 
 import sktmle
 from sktmle import LearnerWarning, PositivityWarning, SmallSampleWarning
-from tests.helpers import EFFECTS, ESTIMATORS, MEAN, QUANTILE, linear, simple_data
+from tests.helpers import EFFECTS, ESTIMATORS, MEAN, QUANTILE, REGRESSION, linear, simple_data
 
 X, T, Y = simple_data(600)
-REGRESSION = [cls for cls in ESTIMATORS if cls not in QUANTILE]
 everyone = pytest.mark.parametrize("cls", ESTIMATORS)
 
 
@@ -80,7 +79,7 @@ def test_quantiles_of_a_count_are_counts(cls, method, density):
 def test_one_huge_outcome(cls):
     spoiled = np.where(np.arange(600) == T.argmax(), 1000 * Y.max(), Y)
     estimator = cls("fast", "fast", random_state=0)
-    if cls in QUANTILE:
+    if cls in (*QUANTILE, sktmle.ExceedanceEffect):
         clean, error = estimator.fit(X, T, Y).estimate_, estimator.stderr_
         assert abs(estimator.fit(X, T, spoiled).estimate_ - clean) < error
         assert estimator.stderr_ == pytest.approx(error, rel=0.3)

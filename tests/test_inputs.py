@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from xgboost import XGBClassifier, XGBRegressor
 
 import sktmle
-from tests.helpers import EFFECTS, ESTIMATORS, MISSING, QUANTILE, linear, simple_data
+from tests.helpers import EFFECTS, ESTIMATORS, MISSING, QUANTILE, in_unit, linear, simple_data
 
 X, T, Y = simple_data()
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -243,8 +243,9 @@ def test_forms_of_outcome(cls):
 @everyone
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
 def test_presets_work_in_any_unit(cls, scale, shift):
-    plain, moved = (cls(cv=2, random_state=0).fit(X, T, y) for y in (Y, scale * Y + shift))
-    units = scale ** np.array([1, 2, 1])[: len(plain.estimate_)]
+    plain = cls(cv=2, random_state=0).fit(X, T, Y)
+    moved, units = in_unit(plain, scale, shift)
+    moved.fit(X, T, scale * Y + shift)
     restored = (moved.estimate_ - shift * (cls in MISSING)) / units
     assert np.all(np.abs(restored - plain.estimate_) < 0.01 * plain.stderr_)
     np.testing.assert_allclose(moved.stderr_ / units, plain.stderr_, rtol=0.01)

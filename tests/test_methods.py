@@ -20,7 +20,7 @@ from sktmle.methods import (
     EnhancedTMLE,
     _names,
 )
-from tests.helpers import ESTIMATORS, MEAN, QUANTILE, glm, linear, on, simple_data
+from tests.helpers import MEAN, QUANTILE, glm, linear, on, simple_data
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sktmle.InferenceWarning", "ignore::sktmle.InfluenceWarning"
@@ -212,7 +212,7 @@ class MustNotRun(LogisticRegression):
         (MEAN[1], {"method": "ctmle", "contrast": "ratio"}, "difference alone"),
         (MEAN[1], {"method": CollaborativeTMLE(order=[0])}, "preordered"),
         (MEAN[1], {"contrast": "ratio"}, "0 or more"),
-        (ESTIMATORS[-1], {"method": TMLE("weighted")}, "only the logistic"),
+        (TreatmentEffectVariance, {"method": TMLE("weighted")}, "only the logistic"),
     ],
 )
 def test_refusals_come_before_any_learner_runs(cls, options, message):

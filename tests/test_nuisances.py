@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 import sktmle
 from sktmle import Nuisances
-from tests.helpers import ESTIMATORS, MEAN, QUANTILE, linear, simple_data
+from tests.helpers import ESTIMATORS, MEAN, QUANTILE, REGRESSION, linear, simple_data
 
 X, T, Y = simple_data(1000)
 PROPENSITY = expit(0.5 * X[:, 0] - 0.3 * X[:, 2])
@@ -18,7 +18,7 @@ MEANS = X[:, 0], X[:, 0] + 1 + X[:, 1]
 
 
 @pytest.mark.parametrize(
-    ("source", "cls"), [(QUANTILE[1], c) for c in QUANTILE] + [(MEAN[1], c) for c in ESTIMATORS[3:]]
+    ("source", "cls"), [(MEAN[1] if c in REGRESSION else QUANTILE[1], c) for c in ESTIMATORS]
 )
 def test_reuse_gives_what_a_new_fit_would(source, cls):
     folds = [(np.flatnonzero(np.arange(1000) % 2 != k), np.arange(k, 1000, 2)) for k in (0, 1)]

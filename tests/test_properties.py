@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import sktmle
 from sktmle.methods import TMLE
-from tests.helpers import EFFECTS, ESTIMATORS, MEAN, MISSING, QUANTILE, linear, simple_data
+from tests.helpers import EFFECTS, ESTIMATORS, MEAN, MISSING, QUANTILE, in_unit, linear, simple_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
 seeds = st.integers(0, 10**6)
@@ -21,9 +21,10 @@ few = settings(max_examples=8)
 @given(seeds, powers, st.floats(-100, 100))
 def test_shifting_and_scaling_y(cls, seed, scale, shift):
     X, T, Y = simple_data(150, seed)
-    plain, moved = (linear(cls, cv=2).fit(X, T, y) for y in (Y, scale * (Y + shift)))
-    units = scale ** np.array([[1], [2], [1]])[: len(plain.estimate_)]
-    restored = np.c_[moved.estimate_, moved.conf_int()] / units - shift * (cls in MISSING)
+    plain = linear(cls, cv=2).fit(X, T, Y)
+    moved, units = in_unit(plain, scale, scale * shift)
+    moved.fit(X, T, scale * (Y + shift))
+    restored = np.c_[moved.estimate_, moved.conf_int()] / units[:, None] - shift * (cls in MISSING)
     np.testing.assert_allclose(restored, np.c_[plain.estimate_, plain.conf_int()], atol=1e-5)
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import sktmle
-from tests.helpers import ESTIMATORS, MEAN, QUANTILE, linear, simple_data
+from tests.helpers import ESTIMATORS, MEAN, QUANTILE, REGRESSION, linear, simple_data
 
 X, T, Y = simple_data(1000)
 everyone = pytest.mark.parametrize("cls", ESTIMATORS)
@@ -108,7 +108,10 @@ def test_every_plot_draws_on_the_axes_given(cls):
         lambda ax: sktmle.BalanceDisplay.from_estimator(fitted, X, ax=ax),
         lambda ax: sktmle.StackingDisplay.from_estimator(fitted, ax=ax),
     ]
-    if cls in QUANTILE:
+    if cls is sktmle.ExceedanceEffect:
+        with pytest.raises(ValueError, match="estimator of means"):
+            sktmle.ConditionalEffectDisplay.from_estimator(fitted, X)
+    elif cls not in REGRESSION:
         plots.append(lambda ax: sktmle.DistributionDisplay.from_estimator(fitted, ax=ax))
     else:
         plots.append(lambda ax: sktmle.ConditionalEffectDisplay.from_estimator(fitted, X, ax=ax))

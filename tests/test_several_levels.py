@@ -131,7 +131,7 @@ def test_twenty_levels():
         ({"population": "treated"}, T, "set treated_label"),
         ({"population": "some"}, T, "population must be one of"),
         ({"method": "ctmle"}, T, "'ctmle' is for two levels"),
-        ({"method": "prc", "population": "controls"}, T, "'prc' is not defined for a population"),
+        ({"method": "prc", "population": "controls"}, T, "'prc' is not defined.*a population"),
         ({"propensity_learner": 0.5}, T, "must be a dict"),
         ({"propensity_learner": {"none": 0.5, "phone": 0.5}}, T, "one entry for each level"),
         ({"propensity_learner": dict.fromkeys(SORTED, 0.5)}, T, "sums to 1.5"),

@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import sktmle
 from sktmle._stored import FORMAT
 from sktmle.methods import CollaborativeTMLE
-from tests.helpers import DATA, ESTIMATORS, QUANTILE, linear, on, simple_data
+from tests.helpers import DATA, ESTIMATORS, QUANTILE, REGRESSION, TAILS, linear, on, simple_data
 
 X, T, Y = simple_data(150)
 Y = np.maximum(Y, -0.5)
@@ -113,7 +113,10 @@ def test_the_current_format_is_stored():
 if __name__ == "__main__":
     options = {"cv": 2, "random_state": 0}
     hazard = on([0, 1], LogisticRegression())
-    causal = [cls(**options) for cls in ESTIMATORS] + [
+    causal = [cls(**options) for cls in (*QUANTILE, *REGRESSION, *TAILS)] + [
+        sktmle.AverageTreatmentEffect(
+            control_label=1, contrast="lift", population="overlap", **options
+        ),
         QUANTILE[1](0.5, hazard, quantiles=[0.2, 0.6], n_repeats=2, **options),
         ESTIMATORS[4](
             LogisticRegression(), LinearRegression(), method=CollaborativeTMLE(), **options

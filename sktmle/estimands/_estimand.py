@@ -15,7 +15,7 @@ from sktmle.inference._allowances import Allowances
 from sktmle.inference._pipeline import Block, Pipeline
 from sktmle.inference._units import Units
 from sktmle.inputs._sample import Sample
-from sktmle.methods import _names
+from sktmle.methods import _names, _resolve
 from sktmle.methods._base import Details, Method, Problem
 from sktmle.report._influence import concentration_message
 
@@ -58,19 +58,20 @@ class Estimand:
     def steps(self) -> set[str]:
         return self.functional.steps
 
-    @property
-    def methods(self) -> list[str]:
-        return _names(self.steps)
+    def resolve(self, method: str | Method, estimator: str) -> Method:
+        """The method as an object, if it is defined for this functional and population."""
+        found = _resolve(method, _names(self.steps), estimator)
+        if not (found._any_population or isinstance(self.population, Everyone)):
+            raise ValueError(
+                f"method={found._name!r} is not defined for {estimator} with a population other "
+                "than 'all'. Use 'tmle' or 'aipw'."
+            )
+        return found
 
     def check(self, sample: Sample, method: Method) -> None:
         """Refuse, before any learner runs, parts that cannot be combined."""
         self.index(sample)
         self.population.own_level(sample)
-        if not (method._any_population or isinstance(self.population, Everyone)):
-            raise ValueError(
-                f"method={method._name!r} is not defined for a population other than 'all'. Use "
-                "'tmle' or 'aipw'."
-            )
         if method._is_joint and len(sample.arms) > 1 and not isinstance(self.contrast, Difference):
             wanted = f"contrast={self.contrast.name!r}"
             raise ValueError(

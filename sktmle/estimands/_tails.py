@@ -74,7 +74,7 @@ class _Above(Expectation):
 
 @dataclass(frozen=True)
 class TailMean(Functional):
-    """The mean of the outcomes beyond a quantile (Rockafellar and Uryasev 2002).
+    """The mean of the outcomes beyond a quantile.
 
     It is flat in the quantile at the true one, so that the quantile's own error adds no variance.
     """

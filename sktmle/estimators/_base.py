@@ -28,7 +28,6 @@ from sktmle.inputs._table import as_fitted_table, remember_columns
 from sktmle.inputs._vectors import check_count
 from sktmle.learners.engine._fitting import inherit_input_tags
 from sktmle.learners.engine._parallel import Runner, limited_threads
-from sktmle.methods import _resolve
 from sktmle.methods._base import Method, Problem
 from sktmle.nuisance._clipping import Overlap, make_arms
 from sktmle.nuisance._models import FittedModels
@@ -308,7 +307,7 @@ class CausalEstimator(BaseEstimator, ABC):
         parts = self._parts()
         return Settings(
             parts,
-            _resolve(self.method, parts.estimand.methods, type(self).__name__),
+            parts.estimand.resolve(self.method, type(self).__name__),
             self.propensity_learner,
             self.cross_fit,
             self.cv,

@@ -35,7 +35,7 @@ def equality_test(inference: Inference, positions: Array) -> tuple[float, int, f
 
 
 def _freedom(inference: Inference, positions: Array, projection: Array) -> float:
-    """That of the Wishart law with the estimated covariance's total variance (Zhang 2012).
+    """That of the Wishart law with the estimated covariance's total variance.
 
     Estimates from the same clusters share their degrees of freedom, and others pool theirs.
     """

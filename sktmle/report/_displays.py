@@ -131,6 +131,8 @@ class ConditionalEffectDisplay(Display):
         """Plot ``predict(X)``, or with no X a ``TreatmentEffectVariance``'s held-out effects."""
         if X is None:
             _require(estimator, "conditional_effects_", "X, or a TreatmentEffectVariance")
+        else:
+            _require(estimator, "predict", "an estimator of means")
         effects = estimator.conditional_effects_ if X is None else estimator.predict(X)
         if effects.ndim == 1:
             return cls(pd.DataFrame({"effect": effects})).plot(ax)

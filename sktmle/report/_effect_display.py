@@ -76,7 +76,7 @@ class EffectDisplay(RowDisplay):
             ends = data[["ci_lower", "ci_upper"]].T.to_numpy()
             ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} interval")
             ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
-            ax.plot(x[_is_small(data)], data["estimate"][_is_small(data)], "o", color=_GREY)
+            ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
         axis = _AXES[self.data.index.names[-1]]
         ax.set(xlabel=axis, ylabel="Value in the arm" if self.null is None else "Effect")
         ax.legend(frameon=False, title=f"With {share} intervals and band" * (len(curves) > 1))
