@@ -29,12 +29,19 @@ def versions():
     return {name: version(name).split(".")[:2] for name in packages}
 
 
+def treatment(estimator):
+    """The estimators with a control_label get a third level."""
+    return T if estimator.get_params().get("control_label") is None else T + T * (X[:, 2] > 0)
+
+
 def answers(fitted):
+    if isinstance(fitted, sktmle.Estimates):
+        return np.r_[np.ravel(fitted.conf_int()), np.ravel(fitted.equality_test())]
     if not hasattr(fitted, "conf_int"):
         return np.array([fitted.score(X, Y)])
     found = [
         fitted.summary(simultaneous=True),
-        fitted.score(X, T, Y),
+        fitted.score(X, treatment(fitted), Y),
         fitted.diagnostics(X).balance,
     ]
     return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found])
@@ -58,11 +65,12 @@ def test_stored_estimators_open_whole(path, opened):
         np.testing.assert_allclose(answers(fitted), wanted, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::sktmle.SmallSampleWarning", "ignore::sktmle.InfluenceWarning")
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
 def test_stored_nuisances_can_be_targeted_again(path, opened):
     for fitted, _ in opened(path):
         if hasattr(fitted, "nuisances_"):
-            again = clone(fitted).fit_from_nuisances(fitted.nuisances_, T, Y, X=X)
+            again = clone(fitted).fit_from_nuisances(fitted.nuisances_, treatment(fitted), Y, X=X)
             if fitted._format == FORMAT:  # a later release may target them better
                 np.testing.assert_allclose(again.conf_int()[0], fitted.conf_int()[0], rtol=1e-4)
             np.testing.assert_allclose(again.stderr_, fitted.stderr_, rtol=0.25)
@@ -123,7 +131,8 @@ if __name__ == "__main__":
         ),
     ]
     learners = [sktmle.SuperLearnerDensity(**options), sktmle.QuantileGridDensity(n_quantiles=3)]
-    fits = [e.fit(X, T, Y) for e in causal] + [learner.fit(X, Y) for learner in learners]
+    fits = [e.fit(X, treatment(e), Y) for e in causal] + [learner.fit(X, Y) for learner in learners]
+    fits += [fits[9].arms(), sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=8, cv=2).fit(X, Y)]
     with gzip.open(DATA / f"format{FORMAT}.pickle.gz", "xb") as file:
         pickle.dump(versions(), file)
         pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)
