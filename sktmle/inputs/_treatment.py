@@ -113,13 +113,13 @@ def read_treatment(
 ) -> tuple[Array, Levels]:
     """Each row's code, and the levels. ``treated`` and ``control`` are the user's labels."""
     labels = _factorized(T)[1]
-    if len(labels) > (2 if control is None else MAX_LEVELS):
-        way_out = "To compare several levels, set control_label to the one that is the control."
+    if len(labels) > (most := 2 if control is None else MAX_LEVELS):
+        advice = "Check that T and Y are not swapped."
+        if is_effect and control is None:
+            advice += " To compare several levels, set control_label to the control's."
+        count = "two" if most == 2 else f"at most {most}"
         raise ValueError(
-            f"T must have {'two' if control is None else f'at most {MAX_LEVELS}'} values, and has "
-            f"{len(labels)}: {_tally(T)}. Check that T and Y are not swapped. "
-            + way_out
-            * (is_effect and control is None)
+            f"T must have {count} values, and has {len(labels)}: {_tally(T)}. {advice}"
         )
     for name, label in {"treated_label": treated, "control_label": control}.items():
         if label is not None and label not in labels and (fitting or len(labels) == 2):
@@ -137,9 +137,8 @@ def read_treatment(
             "set treated_label to the value that means treated."
         )
     if treated is None:
-        treated = next(
-            (label for label in labels if label != (0 if control is None else control)), 1
-        )
+        untreated = 0 if control is None else control
+        treated = next((label for label in labels if label != untreated), 1)
     others = [label for label in labels if label != treated]
     if fitting and (treated not in labels or (is_effect and (not others or treated == control))):
         raise ValueError(

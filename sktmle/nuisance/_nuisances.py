@@ -88,6 +88,8 @@ class Nuisances:
     (1,)
     """
 
+    _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a sample
+
     def __init__(
         self,
         propensity: Table,
@@ -123,8 +125,6 @@ class Nuisances:
         self.folds, self.provenance = as_groups(folds, n, "folds"), provenance
         self._names = [replace(given, parts=()) for given in (chances, outcomes, seen)]
 
-    _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a sample
-
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
@@ -152,27 +152,28 @@ class Nuisances:
 
     def _checked(self, T: Vector, sample: Sample) -> "Nuisances":
         """Refuse data that these predictions were not made for, and match them with its levels."""
-        if len(self._labels) == 2 and self._labels[::-1] == sample.levels.labels:
+        provenance = self.provenance
+        is_same = provenance is not None and np.array_equal(provenance.treatment, sample.treatment)
+        if not is_same and len(self._labels) == 2 and self._labels[::-1] == sample.levels.labels:
             return self._swapped()._checked(T, sample)
         if self._index is not None:
             common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
-        origin = self.provenance
-        if origin is not None and not np.array_equal(origin.treatment, sample.treatment):
+        if provenance is not None and not is_same:
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order."
             )
         matched = self._matched(sample)
-        if origin is None or origin.outcomes is None:
+        if provenance is None or provenance.outcomes is None:
             matched._warn_if_off_scale(sample)
             return matched
         sketches = sample.sketches().items()
-        if not all(sketches_agree(origin.outcomes.get(arm, y), y) for arm, y in sketches):
+        if not all(sketches_agree(provenance.outcomes.get(arm, y), y) for arm, y in sketches):
             raise ValueError(
                 "These nuisances were fitted with another Y, and their outcome model predicts that "
                 "one. Pass the same Y, or call fit for a new outcome."
             )
         # Other columns are a fair choice for a method's own models, so this cannot be refused.
-        if sample.X is not None and (message := reordering_message(sample.X, origin.row_order)):
+        if sample.X is not None and (message := reordering_message(sample.X, provenance.row_order)):
             warnings.warn(message, DataWarning, stacklevel=2)
         return matched
 
