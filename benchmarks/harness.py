@@ -35,7 +35,8 @@ class Study:
         for flag, settings in (arguments or {}).items():
             parser.add_argument(flag, **settings)
         self.name, self.options, self.parts = name, parser.parse_args(), []
-        reps = f" --reps {self.options.reps}" if self.options.reps else ""
+        counts = {k: v for k, v in vars(self.options).items() if k.endswith("reps") and v}
+        reps = "".join(f" --{name.replace('_', '-')} {count}" for name, count in counts.items())
         self.add(
             f"# {description.splitlines()[0].rstrip('.')}\n\n"
             f"Written by `python -m benchmarks.{name} --write{reps}`."

@@ -178,7 +178,8 @@ def remainder_table(rows):
 
 def main():
     flag = {"nargs": "*", "help": "record the peers' missing results, and run those named again"}
-    study = Study("panel", __doc__, arguments={"--peers": flag})
+    fewer = {"type": int, "help": "replications of the designs used in tuning"}
+    study = Study("panel", __doc__, arguments={"--peers": flag, "--tuning-reps": fewer})
     if study.options.peers is not None:
         record_peers(study, study.options.peers)
     study.add(
@@ -195,9 +196,9 @@ def main():
     )
     everything = []
     for title, panel in {"Designs used in tuning": TUNING, "Held-out designs": HELD_OUT}.items():
-        rows = pd.concat(
-            [study.run(ours, [{"design": d}], CLOSE_CALLS.get(d, REPLICATIONS)) for d in panel]
-        )
+        given = study.options.tuning_reps if panel is TUNING else None
+        counts = {design: given or CLOSE_CALLS.get(design, REPLICATIONS) for design in panel}
+        rows = pd.concat([study.run(ours, [{"design": d}], n) for d, n in counts.items()])
         study.add(f"## {title}", comparison(rows))
         everything.append(rows)
     study.add(

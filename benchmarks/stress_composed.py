@@ -9,7 +9,7 @@ from benchmarks import stress
 from benchmarks.composed_worlds import Composed
 from benchmarks.harness import Study
 
-SETTINGS = 150
+SETTINGS = 100
 true_value = cache(Composed.value)
 
 
