@@ -10,6 +10,7 @@ from sktmle.inference._inference import CRITICAL_VALUES, Inference
 # Beyond its last critical value, a table is stretched by these factors.
 _STRETCHES = np.linspace(1, 5, 321)[1:]
 _REACH = np.r_[CRITICAL_VALUES, CRITICAL_VALUES[-1] * _STRETCHES]
+_LEAST_VARIANCE = 1e-10  # in any direction of a correlation matrix, which may be singular
 _MOST_CANDIDATES = 4000
 _STEP = 0.15  # of a critical value: a table that stays level for longer is on a point mass
 
@@ -20,13 +21,16 @@ def equality_test(inference: Inference, positions: Array) -> tuple[float, int, f
     is_shaped = any(k in inference.intervals for k in positions)
     if count < 1 or not (is_shaped or stderr.any()):
         return np.nan, max(count, 0), np.nan
-    correlation = inference.correlation[np.ix_(positions, positions)]
+    variances, axes = np.linalg.eigh(inference.correlation[np.ix_(positions, positions)])
+    root = axes * np.sqrt(np.maximum(variances, _LEAST_VARIANCE)) @ axes.T
     stderr = np.maximum(stderr, 1e-6 * (stderr.max() or 1.0))
-    differences = np.diff(np.eye(count + 1), axis=0) * stderr
-    covariance = differences @ correlation @ differences.T
+    differences = np.diff(np.eye(count + 1), axis=0) * stderr @ root  # of independent errors
+    covariance = differences @ differences.T
     precision = np.linalg.inv(covariance + 1e-9 * np.diag(np.diag(covariance)))
     gaps = np.diff(inference.scaled(inference.estimate)[positions])
-    statistic = _inverted(inference, positions) if is_shaped else float(gaps @ precision @ gaps)
+    statistic = (
+        _inverted(inference, positions, root) if is_shaped else float(gaps @ precision @ gaps)
+    )
     freedom = _freedom(inference, positions, differences.T @ precision @ differences)
     if np.isinf(freedom):
         return statistic, count, float(chdtrc(count, statistic))
@@ -47,7 +51,7 @@ def _freedom(inference: Inference, positions: Array, projection: Array) -> float
     return float(count * (count + 1) / total) if total else np.inf
 
 
-def _inverted(inference: Inference, positions: Array) -> float:
+def _inverted(inference: Inference, positions: Array, root: Array) -> float:
     """The least squared distance, in critical values, of all the estimates from any one value.
 
     This is Wald's statistic if all the intervals are Wald's. On a point mass, a whole range of
@@ -67,11 +71,10 @@ def _inverted(inference: Inference, positions: Array) -> float:
     first = np.array([path.searchsorted(values, "left") for path in paths]) + 1
     last = np.array([path.searchsorted(values, "right") for path in paths])
     low, high = knots[np.minimum(first, last)], knots[np.maximum(first, last)]
-    variances, axes = np.linalg.eigh(inference.correlation[np.ix_(positions, positions)])
-    whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))).T
+    whitening = np.linalg.inv(root)
     nearest = np.clip(0, low, high)
     best = np.sum((whitening @ nearest) ** 2, axis=0).min()
-    floors = np.sum(nearest**2, axis=0) / variances.max()
+    floors = np.sum(nearest**2, axis=0) / np.linalg.norm(root, 2) ** 2
     for k in np.flatnonzero((high - low).max(axis=0) > _STEP):
         if floors[k] < best:
             bounds = low[:, k], high[:, k] + 1e-9
