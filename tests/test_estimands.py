@@ -11,6 +11,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import sktmle
 from sktmle import AverageTreatmentEffect, Nuisances, QuantileTreatmentEffect
+from sktmle.estimands._tails import _Beyond
 from tests.helpers import COMPOSED, by_level, linear, simple_data, three_levels
 
 everyone = pytest.mark.parametrize("cls", COMPOSED)
@@ -171,6 +172,13 @@ def test_tails_reuse_a_quantile_fit_and_find_a_normal_laws_values():
         arms = effect.set_params(control_label="none").fit_from_nuisances(nuisances, T, Y).arms()
         assert np.all(np.abs(arms.estimate_ - truth) < 4 * arms.stderr_)
         assert np.all(arms.stderr_ < 0.05 * truth)
+
+
+def test_the_density_says_what_variance_a_tail_should_have():
+    grid, y = np.linspace(-6, 6, 2000), stats.norm.ppf(np.linspace(1e-5, 1 - 1e-5, 20_000))
+    law = Nuisances(0.5, stats.norm.cdf(grid)[None], thresholds=grid).outcome[1]
+    mean, variance = _Beyond(0.0, 0.5, is_upper=True).moments(law, y)
+    np.testing.assert_allclose([*mean, *variance], [(2 / np.pi) ** 0.5, 2 - 2 / np.pi], rtol=0.01)
 
 
 def test_tails_that_hold_too_little_say_so():

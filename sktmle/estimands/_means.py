@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -80,10 +80,16 @@ class Expectation(Functional):
     @abstractmethod
     def transform(self, y: Array) -> Array: ...
 
-    def regression(self, distribution: Distribution, y: Array) -> Array:
-        """The function's mean given X. ``y`` holds the outcomes seen."""
-        points = integration_points(y)
-        return distribution.mean(points, self.transform(points))
+    def points(self, y: Array) -> Array:
+        """The values of Y to sum over, from the outcomes seen."""
+        return integration_points(y)
+
+    def moments(self, distribution: Distribution, y: Array) -> tuple[Array, Array]:
+        """The function's mean and variance given X."""
+        values = self.transform(points := self.points(y))
+        centred = values - values[0]
+        first, second = distribution.mean(points, np.array([centred, centred**2]))
+        return values[0] + first, np.maximum(second - first**2, 0)
 
     def name(self) -> str:
         return "The transformed Y"
@@ -98,10 +104,12 @@ class Expectation(Functional):
         arm = replace(arm, y=1.0 * self.transform(np.where(sample.observed, sample.y, y[0])))
         bounds = _observed_bounds(arm.y[sample.observed]).suited_to([arm.y[arm.seen]])
 
-        def predict() -> Array:
-            return self.regression(problem.nuisances._distribution(level), y)
+        @cache
+        def moments() -> tuple[Array, Array]:
+            return self.moments(problem.nuisances._distribution(level), y)
 
-        return MeanTask(arm, predict, bounds, problem.overlap.thin[position])
+        thin = problem.overlap.thin[position]
+        return MeanTask(arm, lambda: moments()[0], bounds, thin, lambda: moments()[1])
 
     def solve(self, problem: Problem) -> ArmValues:
         tasks = [self.task(problem, k) for k in range(len(problem.arms))]
@@ -131,7 +139,7 @@ def mean_values(
         value = ArmValue(
             fit.estimate,
             np.full(len(task.arm.y), np.nan) if fit.influence is None else fit.influence,
-            _allowances(problem, k, task.arm.y, fit, is_binary),
+            _allowances(problem, k, task, fit, is_binary),
             fit.converged,
             fit.n_iter,
             is_probability=is_binary,
@@ -152,14 +160,19 @@ def mean_values(
     return ArmValues([[value] for value in values], concerns, details)
 
 
-def _allowances(problem: Problem, k: int, y: Array, fit: ArmFit, is_binary: bool) -> Allowances:
+def _allowances(
+    problem: Problem, k: int, task: MeanTask, fit: ArmFit, is_binary: bool
+) -> Allowances:
     if fit.prediction is None:
         return Allowances()
     noise, stack = None, problem.disagreement
     if is_binary and np.ptp(fit.prediction) > 0:
         noise = np.clip(fit.prediction, 0, 1) * np.clip(1 - fit.prediction, 0, 1)
+    elif task.variance is not None and np.ptp(fit.prediction) > 0:
+        noise = task.variance()
+    residual = task.arm.y - fit.prediction
     spread = 0.0 if stack is None else stack.outcome[problem.overlap.levels[k]]
-    return problem.weightings[k].allowances(y - fit.prediction, noise, spread, fit.excess_gain)
+    return problem.weightings[k].allowances(residual, noise, spread, fit.excess_gain)
 
 
 def _is_binary(y: Array) -> bool:

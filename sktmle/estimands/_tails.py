@@ -65,8 +65,9 @@ class _Above(Expectation):
     def transform(self, y: Array) -> Array:
         return y > self.threshold
 
-    def regression(self, distribution: Distribution, y: Array) -> Array:
-        return 1 - distribution.cdf(self.threshold)
+    def moments(self, distribution: Distribution, y: Array) -> tuple[Array, Array]:
+        below = distribution.cdf(self.threshold)
+        return 1 - below, below * (1 - below)
 
     def name(self) -> str:
         return f"Y > {self.threshold:g}"
@@ -127,10 +128,8 @@ class _Beyond(Expectation):
     def transform(self, y: Array) -> Array:
         return self.quantile + (self._clipped(y) - self.quantile) / self.share
 
-    def regression(self, distribution: Distribution, y: Array) -> Array:
-        tail = np.unique(np.r_[self._clipped(y), self.quantile])
-        points = integration_points(tail, _TAIL_POINTS)
-        return distribution.mean(points, self.transform(points))
+    def points(self, y: Array) -> Array:
+        return integration_points(np.unique(np.r_[self._clipped(y), self.quantile]), _TAIL_POINTS)
 
 
 def _side_by_side(parts: list[ArmValues]) -> ArmValues:

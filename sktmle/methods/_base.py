@@ -83,6 +83,7 @@ class MeanTask:
     predict: Callable[[], Array]  # the initial fit, which not every arm and method has or needs
     bounds: Bounds
     thin: Array  # the rows with too little chance of being in the arm
+    variance: Callable[[], Array] | None = None  # of the outcome given X, if a model gives it
 
 
 @dataclass(frozen=True)

@@ -64,13 +64,14 @@ class Distribution(ABC):
     def mean(self, points: Array, values: Array | None = None) -> Array:
         """The mean by row, with all mass moved to the nearest of these sorted points.
 
-        With ``values``, it is the mean of the function that takes those values there.
+        With ``values``, it is the mean of the function that takes those values there. Given a
+        table of several functions by points, the result is functions by rows.
         """
         cuts, values = (points[1:] + points[:-1]) / 2, points if values is None else values
-        total = np.full(len(self.cdf(points[0])), float(values[0]))
-        for cut, gap in zip(cuts, np.diff(values), strict=True):
-            if gap:
-                total += gap * (1 - self.cdf(cut))
+        total = np.multiply.outer(values[..., 0], np.ones(len(self.cdf(points[0]))))
+        for cut, gap in zip(cuts, np.diff(values).T, strict=True):
+            if np.any(gap):
+                total += np.multiply.outer(gap, 1 - self.cdf(cut))
         return total
 
 
