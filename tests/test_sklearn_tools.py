@@ -131,7 +131,10 @@ def test_score_is_finite_far_beyond_the_training_range(density):
 
 
 def test_pickles_load_in_a_new_process(tmp_path):
-    fitted = [cls("fast", "fast", random_state=0).fit(X, T, Y) for cls in ESTIMATORS]
+    fitted = [cls("fast", "fast", random_state=0).fit(X, T, Y) for cls in ESTIMATORS[:-1]]
+    fitted.append(
+        sktmle.TailMeanEffect("fast", "fast", quantiles=0.25, random_state=0).fit(X, T, Y)
+    )
     (tmp_path / "in").write_bytes(pickle.dumps((fitted, X, T, Y)))
     code = (
         "import pickle; fitted, *data = pickle.load(open('in', 'rb'));"

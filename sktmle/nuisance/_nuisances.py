@@ -36,6 +36,7 @@ class Provenance:
     outcomes: dict[int, Array] | None = None  # a sketch of Y in each arm
     row_order: Array | None = None  # of X
     is_known: bool = False  # the propensity was given, not fitted
+    is_balanced: bool = False  # it was adjusted to balance the levels of large categories
 
     def swapped(self) -> "Provenance":
         stack, effect = self.disagreement, self.unstacked_effect

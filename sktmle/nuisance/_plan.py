@@ -120,7 +120,8 @@ class Plan:
         treatment = None if self.propensity is None else fits.pop(0)
         missingness = fits.pop(0) if sample.missing.any() else None
         outcomes = _by_arm(fits, plan, sample)
-        predictions, chances = outcomes.predictions, self._chances(treatment, outcomes, fitter)
+        chances, is_balanced = self._chances(treatment, outcomes, fitter)
+        predictions = outcomes.predictions
         if fitter.splits and plan.is_preset and plan.pooled and isinstance(plan.kind, Regression):
             encoder = fits[0].model._preprocessor
             predictions = with_ancova(
@@ -137,6 +138,7 @@ class Plan:
             outcomes=sample.sketches(),
             row_order=row_order(sample.X),
             is_known=treatment is None or isinstance(self.propensity, KnownProbability),
+            is_balanced=is_balanced,
         )
         if len(plan.arms) == len(sample.levels) == 2:  # what the variance of the effect needs
             provenance = replace(provenance, n_slopes=count_slopes(sample.X))
@@ -159,19 +161,22 @@ class Plan:
         )
         return fitted, nuisances._matched(sample)
 
-    def _chances(self, fit: Fit | None, outcomes: ArmOutcomes, fitter: Fitter) -> Array:
-        """Rows by levels. A preset's are calibrated, and balanced within large categories."""
+    def _chances(
+        self, fit: Fit | None, outcomes: ArmOutcomes, fitter: Fitter
+    ) -> tuple[Array, bool]:
+        """Rows by levels, and whether they were balanced in large categories, as a preset's are."""
         sample = fitter.sample
         if fit is None:
-            return by_level(np.asarray(sample.propensity)).T
+            return by_level(np.asarray(sample.propensity)).T, False
         if not (fitter.splits and is_preset(self.propensity)):
-            return np.asarray(fit.predictions[0])
+            return np.asarray(fit.predictions[0]), False
         categories = predictive_categories(fit.model._preprocessor.many_levels(sample.X), sample)
         if not categories:
-            return calibrated(fit.predictions[0], outcomes.predictions, sample)
+            return calibrated(fit.predictions[0], outcomes.predictions, sample), False
         # A row's outcome is in the predictions for the rest of its level. Calibrated on those and
         # then balanced, its weight would follow its own noise, which biases the estimate.
-        return balanced_in_levels(calibrated(fit.predictions[0], [], sample), categories, sample)
+        chances = calibrated(fit.predictions[0], [], sample)
+        return balanced_in_levels(chances, categories, sample), True
 
     def refit_outcome(
         self, fitter: Fitter, weights: list[Array] | None = None, column: Array | None = None
