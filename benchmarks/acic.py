@@ -1,6 +1,6 @@
 """Median effects in the 77 settings of the ACIC 2016 competition.
 
-The data are not ours to ship. ``--data`` names a folder with the covariates (x.csv.gz), T and Y as
+The data are not ours to ship. ``--acic`` names a folder with the covariates (x.csv.gz), T and Y as
 settings by rows (draws.npz), and the columns median_on_treated and sd_y (truth.csv).
 """
 
@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Study, cached_nuisances, record
+from benchmarks.harness import record
+from benchmarks.study import Study, cached_nuisances
 from sktmle import QuantileEffectOnTreated, QuantileTreatmentEffect
 
-DATA_OPTION = {"--data": {"type": Path, "required": True}}
+DATA_OPTION = {"--acic": {"type": Path, "required": True}}
 
 
 def load(folder, setting):
@@ -25,7 +26,7 @@ def load(folder, setting):
 def medians(setting, folder):
     X, T, Y, truth = load(folder, setting)
     default = QuantileTreatmentEffect(random_state=0)
-    nuisances = cached_nuisances("acic", f"density-{setting}", default, X, T, Y)
+    nuisances = cached_nuisances(default, X, T, Y)
     default.fit_from_nuisances(nuisances, T, Y)
     aipw = QuantileTreatmentEffect(method="aipw").fit_from_nuisances(nuisances, T, Y)
     # The allowances would flatter this comparison, so it uses the plain standard error.
@@ -34,9 +35,13 @@ def medians(setting, folder):
     yield record(treated, truth["median_on_treated"], gap=gap, sd=truth["sd_y"])
 
 
+def canary(acic):
+    return medians(0, acic)
+
+
 def main():
     study = Study("acic", __doc__, False, DATA_OPTION)
-    rows = study.run(medians, [{"folder": str(study.options.data)}], 77)
+    rows = study.run(medians, [{"folder": str(study.options.acic)}], 77)
     covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     errors, widths = rows["estimate"] - rows["truth"], rows["upper"] - rows["lower"]
     near = np.sum(rows["gap"] < 2)
@@ -48,7 +53,7 @@ def main():
         "On everyone: the largest gap, in standard errors": f"{rows['gap'].max():.2f}",
     }
     study.add(
-        "It also needs `--data FOLDER`. The data are one replication of each setting of Dorie, "
+        "It also needs `--acic FOLDER`. The data are one replication of each setting of Dorie, "
         "Hill, Shalit, Scott and Cervone (2019), with 4,802 rows and the default learners. The "
         "true values are those of the sample, so an interval for the population's effect should "
         "cover them more often than 95%. In many settings some rows can never be treated, so the "

@@ -1,6 +1,6 @@
 """The default effect on the treated, among the entrants of the ACIC 2016 competition.
 
-The data are not ours to ship. ``--data`` names a folder with the covariates (x.csv.gz), T and Y as
+The data are not ours to ship. ``--acic`` names a folder with the covariates (x.csv.gz), T and Y as
 settings by rows (draws.npz), the columns att, oracle and sd_y (truth.csv), and each method's
 estimate, lower and upper for each setting (entrants.csv).
 """
@@ -11,20 +11,25 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.acic import DATA_OPTION, load
-from benchmarks.harness import Study, cached_nuisances, record
+from benchmarks.harness import record
+from benchmarks.study import Study, cached_nuisances
 from sktmle import AverageEffectOnTreated
 
 
 def on_treated(setting, folder):
     X, T, Y, truth = load(folder, setting)
     default = AverageEffectOnTreated(random_state=0)
-    nuisances = cached_nuisances("acic_entrants", f"mean-{setting}", default, X, T, Y)
+    nuisances = cached_nuisances(default, X, T, Y)
     yield record(default.fit_from_nuisances(nuisances, T, Y), truth["att"])
+
+
+def canary(acic):
+    return [row for setting in (0, 40) for row in on_treated(setting, acic)]
 
 
 def main():
     study = Study("acic_entrants", __doc__, False, DATA_OPTION)
-    folder = Path(study.options.data)
+    folder = Path(study.options.acic)
     ours = study.run(on_treated, [{"folder": str(folder)}], 77)
     ours = ours.assign(method="**sktmle**", setting=ours["seed"] + 1)
     truth = pd.read_csv(folder / "truth.csv")
@@ -42,7 +47,7 @@ def main():
     table = by_method[["rmse", "bias", "coverage", "width"]].mean()
     table = table.assign(rmse=np.sqrt(table["rmse"])).sort_values("rmse")
     study.add(
-        "It also needs `--data FOLDER`. The data are one replication of each of the 77 settings of "
+        "It also needs `--acic FOLDER`. The data are one replication of each of the 77 settings of "
         "Dorie, Hill, Shalit, Scott and Cervone (2019), with the entrants' published results on "
         "them. Errors and widths are divided by the outcome's standard deviation. The oracle is "
         "AIPW with the true models. The truth is the sample's effect, and so are most entrants' "

@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.harness import Study, record, summarise, with_errors
+from benchmarks.harness import record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import (
     AverageTreatmentEffect,
     QuantileTreatmentEffect,
@@ -94,6 +95,13 @@ def nesting(seed, nested):
     yield record(
         AverageTreatmentEffect(*learners, random_state=seed).fit(X, T, np.choose(T, potential)), 1.0
     )
+
+
+def canary():
+    for seed, kind in enumerate(("clusters", "weights", "missing", *LEVELS)):
+        yield from estimates(seed, kind)
+    for nested in (False, True):
+        yield from nesting(0, nested)
 
 
 def main():

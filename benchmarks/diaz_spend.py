@@ -7,15 +7,8 @@ import pandas as pd
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
 import sktmle
-from benchmarks.harness import (
-    Study,
-    logistic,
-    on_columns,
-    published,
-    record,
-    summarise,
-    with_errors,
-)
+from benchmarks.harness import logistic, on_columns, published, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle.datasets import make_spend
 
 QUARTILES = [0.25, 0.5, 0.75]
@@ -81,6 +74,10 @@ def table3(seed, n):
     gamma = GammaRegressor(alpha=0, solver="newton-cholesky")
     mean = sktmle.AverageEffectOnTreated(propensity, gamma, random_state=seed)
     yield record(mean.fit(data.Z, data.T, data.Y), TRUTH.att, target="mean")
+
+
+def canary():
+    return [*table2(0), *table3(0, 5000), *table3(1, 20_000)]
 
 
 def main():

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from benchmarks.harness import Study, logistic, published, record, summarise, with_errors
+from benchmarks.harness import logistic, published, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import LocationScaleDensity, Nuisances, QuantileTreatmentEffect
 from sktmle.datasets import make_kang_schafer
 from sktmle.methods import TMLE
@@ -28,6 +29,10 @@ def scenarios(seed, n):
             estimator.set_params(method=TMLE() if method == "tmle" else method)
             estimator.fit_from_nuisances(nuisances, data.T, data.Y)
             yield record(estimator, 0.0, scenario=scenario, method=method)
+
+
+def canary():
+    return [row for seed in range(3) for n in (100, 500) for row in scenarios(seed, n)]
 
 
 def main():

@@ -7,7 +7,8 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from benchmarks.harness import Study, logistic, on_columns, record, summarise, with_errors
+from benchmarks.harness import logistic, on_columns, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import AverageTreatmentEffect
 from sktmle.datasets import make_gruber
 from sktmle.methods import TMLE, EmpiricalEfficiency, EnhancedTMLE
@@ -66,6 +67,11 @@ def estimates(seed, simulation, gamma, bound):
 
 def cells(simulation, gammas, bounds):
     return [{"simulation": simulation, "gamma": g, "bound": b} for b in bounds for g in gammas]
+
+
+def canary():
+    for seed, cell in enumerate([(1, 0, 0), (2, 0, 0), ("3a", 2, 0), ("3b", 1, 0.025)]):
+        yield from estimates(seed, *cell)
 
 
 def main():

@@ -5,7 +5,8 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge, RidgeCV
 
-from benchmarks.harness import Study, logistic, on_columns, record, summarise, with_errors
+from benchmarks.harness import logistic, on_columns, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import (
     AverageTreatmentEffect,
     MissingOutcomeMean,
@@ -159,6 +160,10 @@ CASES = {
     shrunk_variance: 200,
     no_heterogeneity: 300,
 }
+
+
+def canary():
+    return [row for case in CASES for seed in range(2) for row in case(seed)]
 
 
 def main():

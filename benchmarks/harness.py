@@ -1,106 +1,14 @@
-"""Resumable simulation studies, their Monte Carlo errors, and the pages that report them."""
+"""What the studies share: rows of results, their Monte Carlo errors, and simple learners."""
 
-import argparse
-import json
-import pickle
-import re
-import warnings
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from tqdm import tqdm
-
-from sktmle.learners.engine._parallel import limited_threads
 
 HERE = Path(__file__).parent
-
-
-class Study:
-    """One benchmark command: its options, its cache, and its page in docs/results."""
-
-    def __init__(self, name, description, simulated=True, arguments=None):
-        parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--reps", type=int, help="replications, in place of the study's own")
-        parser.add_argument("--jobs", type=int, default=-1)
-        parser.add_argument("--first-seed", type=int, default=0)
-        parser.add_argument("--fresh", action="store_true", help="discard cached replications")
-        parser.add_argument("--cache", type=Path, default=HERE / "cache")
-        parser.add_argument("--write", action="store_true", help="write the page in docs/results")
-        for flag, settings in (arguments or {}).items():
-            parser.add_argument(flag, **settings)
-        self.name, self.options, self.parts = name, parser.parse_args(), []
-        counts = {k: v for k, v in vars(self.options).items() if k.endswith("reps") and v}
-        reps = "".join(f" --{name.replace('_', '-')} {count}" for name, count in counts.items())
-        self.add(
-            f"# {description.splitlines()[0].rstrip('.')}\n\n"
-            f"Written by `python -m benchmarks.{name} --write{reps}`."
-            + " Monte Carlo standard errors are in brackets."
-            * simulated
-        )
-
-    def run(self, function, cells, reps=None, seeds=None):
-        """The rows of ``function(seed, **cell)`` over cells and seeds, each run only once."""
-        if seeds is None:
-            first = self.options.first_seed
-            seeds = range(first, first + (self.options.reps or reps))
-        return pd.concat([self._run_cell(function, c, seeds) for c in cells], ignore_index=True)
-
-    def _run_cell(self, function, cell, seeds):
-        label = "-".join([function.__name__, *map(str, cell.values())])
-        path = self.options.cache / self.name / (re.sub(r"[^\w.-]", "_", label) + ".jsonl")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        done = {}
-        if path.exists() and not self.options.fresh:
-            # The last line of an interrupted run may be cut short, and has no newline.
-            done = dict(json.loads(line) for line in path.read_text().split("\n")[:-1])
-        path.write_text("".join(json.dumps(item) + "\n" for item in done.items()))
-        todo = [seed for seed in seeds if seed not in done]
-        # Workers cannot find the cached functions of __main__, so take the importable module's.
-        function = getattr(import_module(f"benchmarks.{self.name}"), function.__name__)
-        parallel = Parallel(self.options.jobs, return_as="generator")
-        results = parallel(delayed(_quietly)(function, seed, cell) for seed in todo)
-        with path.open("a") as file:
-            for rows, seed in zip(tqdm(results, label, len(todo), disable=None), todo, strict=True):
-                done[seed] = rows
-                print(json.dumps([seed, rows]), file=file, flush=True)
-        return pd.DataFrame([{**cell, "seed": s, **row} for s in seeds for row in done[s]])
-
-    def add(self, text, table=None):
-        self.parts.append(text if table is None else f"{text}\n\n{markdown(table)}")
-        print(self.parts[-1], end="\n\n", flush=True)
-
-    def finish(self):
-        if self.options.write:
-            self.path(".md").write_text("\n\n".join(self.parts) + "\n")
-
-    def path(self, suffix):
-        folder = HERE.parent / "docs" / "results" if self.options.write else self.options.cache
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder / f"{self.name}{suffix}"
-
-
-def _quietly(function, seed, cell):
-    with warnings.catch_warnings(), limited_threads(None):
-        warnings.simplefilter("ignore")
-        return json.loads(json.dumps(list(function(seed, **cell)), default=float))
-
-
-def cached_nuisances(study, label, estimator, X, T, Y):
-    """The estimator's nuisances, fitted once. They outlive ``--fresh``: delete the folder when a
-    learner changes."""
-    path = HERE / "cache" / study / "nuisances" / f"{label}.pickle"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(estimator.fit(X, T, Y).nuisances_))
-        partial.rename(path)
-    return pickle.loads(path.read_bytes())
 
 
 def record(fitted, truth, position=0, **labels):
@@ -168,15 +76,6 @@ def _with_error(value, error):
         return f"{value:.1e} ({error:.0e})"
     places = int(np.clip(1 - np.floor(np.log10(error)), 0, 6)) if error > 0 else 2
     return f"{value:.{places}f} ({error:.{places}f})"
-
-
-def markdown(table):
-    table = table.reset_index(drop=not any(table.index.names))
-    cells = table.map(
-        lambda v: "" if pd.isna(v) else f"{v:.4g}" if isinstance(v, float) else str(v)
-    )
-    lines = [list(map(str, table.columns)), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def published(name):

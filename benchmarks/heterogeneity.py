@@ -9,8 +9,9 @@ from scipy.special import expit, ndtri
 from scipy.stats import qmc
 
 import sktmle
-from benchmarks.harness import Study, cached_nuisances, summarise, with_errors
+from benchmarks.harness import summarise, with_errors
 from benchmarks.recipes import rows_of
+from benchmarks.study import Study, cached_nuisances
 from sktmle.heterogeneity import (
     _learning,
     linear_projection,
@@ -46,7 +47,7 @@ def fitted(seed, design, varies):
     is_trial = design == "binary trial"
     Y = rng.binomial(1, mean) if is_trial else mean + rng.standard_t(6, N)
     effect = sktmle.AverageTreatmentEffect(0.5 if is_trial else None, random_state=seed)
-    nuisances = cached_nuisances("heterogeneity", f"{design}-{varies}-{seed}", effect, X, T, Y)
+    nuisances = cached_nuisances(effect, X, T, Y)
     return effect.fit_from_nuisances(nuisances, T, Y), X
 
 
@@ -112,6 +113,12 @@ def rejections(rows):
     table = rows.groupby(["design", "test"], sort=False)["rejected"]
     rates = with_errors(table.agg(rejected="mean", rejected_se="sem"), ["rejected"])
     return rates.assign(draws=table.size())
+
+
+def canary():
+    for design in DESIGNS:
+        yield from intervals(0, design)
+        yield from tests(1, design, False)
 
 
 def main():

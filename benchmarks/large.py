@@ -17,7 +17,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import sktmle
-from benchmarks.harness import Study
+from benchmarks.study import Study
 from sktmle.datasets import make_spend
 
 ROWS, COLUMNS, FILE_ROWS = 10_000_000, 50, 250_000
@@ -133,6 +133,19 @@ def true_effects():
     return {"ATE": truth.ate, "median": truth.quantile_effects([0.5])[0]}
 
 
+def canary():
+    """Small fits that train on a sample. It says nothing of time or memory."""
+    import dask
+    import dask.dataframe as dd
+
+    table = spend_file(0, 20_000)
+    for cls in TARGETS.values():
+        estimator = cls("fast", "fast", max_train_size=3000, random_state=0)
+        with dask.config.set(scheduler="synchronous"):
+            yield answer(estimator, dd.from_pandas(table, npartitions=3)) | {"gb": None}
+    yield trial("sktmle", 250_000) | {"gb": None, "cpu": None}
+
+
 def main():
     rows = {"type": int, "default": ROWS, "help": "the full size; the other sizes go with it"}
     learners = {"default": "fast", "help": "for the fits from Parquet, and their match in memory"}
@@ -140,7 +153,9 @@ def main():
     study.options.jobs, n_rows, preset = 1, study.options.rows, study.options.preset
 
     def each(work, cells):
-        return study.run(measured, [{"work": work.__name__, **cell} for cell in cells], seeds=[0])
+        return study.run(
+            measured, [{"work": work.__name__, **cell} for cell in cells], seeds=[0], timed=True
+        )
 
     def by_target(work, **options):
         cells = [{"target": target, "preset": preset, **options} for target in TARGETS]
@@ -187,7 +202,7 @@ def main():
 
     # The two take turns, so that a busy spell of the machine cannot fall on one alone.
     cells = [{"work": "trial", "package": p, "n_rows": n_rows} for p in ("statsmodels", "sktmle")]
-    runs = pd.concat([study.run(measured, cells, seeds=[k]) for k in range(2)])
+    runs = pd.concat([study.run(measured, cells, seeds=[k], timed=True) for k in range(2)])
     best = runs.groupby("package", sort=False).min()
     table = {
         "estimate": best["estimate"].round(5),

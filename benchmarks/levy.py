@@ -10,7 +10,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
 
-from benchmarks.harness import Study, logistic, record, summarise, with_errors
+from benchmarks.harness import logistic, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import Nuisances, SuperLearnerClassifier, TreatmentEffectVariance
 from sktmle.datasets import make_levy
 from sktmle.methods import TMLE
@@ -116,6 +117,15 @@ def draw_distributions(rows, path):
             ax.axvline(true, color=f"C{colour}")
         ax.set(title=f"n = {n:,}", xlabel="Estimated VTE (lines: the truths)")
     figure.savefig(path, dpi=90)
+
+
+def canary():
+    for seed in range(2):
+        yield from controlled_noise(seed, 2000)
+        yield from well_specified(seed, 500, *SLOPES[seed])
+        yield from constant_effect(seed, ("binary", "continuous")[seed], "default")
+    yield from constant_effect(0, "binary", "forest")
+    yield from table1(0)
 
 
 def main():

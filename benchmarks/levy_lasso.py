@@ -1,7 +1,8 @@
 """Levy et al.'s first case, with the highly adaptive lasso as the outcome model."""
 
-from benchmarks.harness import Study, logistic, record, summarise, with_errors
+from benchmarks.harness import logistic, record, summarise, with_errors
 from benchmarks.levy import truth, wald
+from benchmarks.study import Study
 from sktmle import HighlyAdaptiveLassoClassifier, TreatmentEffectVariance
 from sktmle.datasets import make_levy
 from sktmle.methods import TMLE
@@ -17,6 +18,10 @@ def estimates(seed):
         yield wald(fitted, truth("case1"), estimator=name, interval="the paper's")
     fitted.set_params(method="tmle").fit_from_nuisances(fitted.nuisances_, data.T, data.Y)
     yield record(fitted, truth("case1"), 1, estimator="the default", interval="ours")
+
+
+def canary():
+    return [*estimates(0), *estimates(1)]
 
 
 def main():

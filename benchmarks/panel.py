@@ -7,15 +7,8 @@ import pandas as pd
 
 import sktmle
 from benchmarks import designs, peers
-from benchmarks.harness import (
-    HERE,
-    Study,
-    cached_nuisances,
-    coverage_without,
-    record,
-    summarise,
-    with_errors,
-)
+from benchmarks.harness import HERE, coverage_without, record, summarise, with_errors
+from benchmarks.study import Study, cached_nuisances
 from sktmle import datasets
 
 DECILES = np.arange(1, 10) / 10
@@ -93,11 +86,13 @@ def truth(design, target):
 
 def ours(seed, design):
     """Targets of one family share their nuisances, which gives what separate fits would."""
-    X, T, Y = draw(design, seed)
+    (X, T, Y), by_family = draw(design, seed), {}
     for target in (TUNING | HELD_OUT)[design][1]:
         true, estimator = truth(design, target), ESTIMATORS[target](random_state=seed)
         family = "density" if hasattr(estimator, "quantiles") else "mean"
-        nuisances = cached_nuisances("panel", f"{design}-{family}-{seed}", estimator, X, T, Y)
+        if family not in by_family:
+            by_family[family] = cached_nuisances(estimator, X, T, Y)
+        nuisances = by_family[family]
         if target.startswith("quantiles"):
             estimator.set_params(quantiles=LEVELS).fit_from_nuisances(nuisances, T, Y)
             yield from quartiles_and_band(estimator, T, Y, true, target)
@@ -174,6 +169,10 @@ def remainder_table(rows):
     means = rows.groupby(KEYS[:2], sort=False)[columns].mean()
     table = means.loc[means["remainder applies"] > 0.5, columns[1:]].round(3)
     return table.set_axis(["coverage with", "coverage without"], axis=1)
+
+
+def canary():
+    return [row for design in TUNING | HELD_OUT for row in ours(0, design)]
 
 
 def main():

@@ -3,15 +3,8 @@
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import (
-    Study,
-    logistic,
-    on_columns,
-    published,
-    record,
-    summarise,
-    with_errors,
-)
+from benchmarks.harness import logistic, on_columns, published, record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import MissingOutcomeMean
 from sktmle.datasets import make_kang_schafer
 from sktmle.methods import TMLE, CollaborativeTMLE
@@ -58,6 +51,12 @@ def least_squares(seed):
     design, seen = np.column_stack([np.ones(1000), data.X]), data.T == 1
     coefficients = np.linalg.lstsq(design[seen], data.Y[seen], rcond=None)[0]
     yield {"estimate": design.mean(axis=0) @ coefficients}
+
+
+def canary():
+    designs = PAPER[["modification", "c"]].drop_duplicates().to_dict("records")
+    for seed, design in enumerate([*designs, {**designs[0], "stacked": True}]):
+        yield from estimates(seed, **design)
 
 
 def main():

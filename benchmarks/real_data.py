@@ -7,34 +7,34 @@ import numpy as np
 import pandas as pd
 
 import sktmle
-from benchmarks.harness import Study
+from benchmarks.study import Study
 from sktmle.heterogeneity import linear_projection, sorted_effects
 from sktmle.sensitivity import odds_bounds, omitted_variable_bounds
 
 HOUSEHOLD = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 
 
-def hillstrom(study):
-    data = pd.read_csv(study.options.data / "hillstrom.csv.gz").query("segment != 'Mens E-Mail'")
+def hillstrom(folder):
+    data = pd.read_csv(folder / "hillstrom.csv.gz").query("segment != 'Mens E-Mail'")
     X = data.drop(columns=["segment", "visit", "conversion", "spend"])
     effect = sktmle.AverageTreatmentEffect(0.5, "fast", random_state=0)
     effect.fit(X, data["segment"] == "Womens E-Mail", data["visit"])
-    study.add(
+    yield (
         "## The women's e-mail\n\nThe data are Kevin Hillstrom's MineThatData trial of 2008, and "
         'the learner is `"fast"`. This is the effect on visits, by whether the customer had '
         "bought women's goods.",
         effect.subgroups(X["womens"]).summary(),
     )
     projection = linear_projection(effect, X[["womens", "mens", "recency", "newbie"]])
-    study.add("This is its linear projection on four columns.", projection.summary())
-    study.add("These groups are sorted by a learned score.", sorted_effects(effect, X=X).summary())
+    yield ("This is its linear projection on four columns.", projection.summary())
+    yield ("These groups are sorted by a learned score.", sorted_effects(effect, X=X).summary())
 
 
-def pensions(study):
-    data = pd.read_csv(study.options.data / "sipp1991.csv.gz")
+def pensions(folder):
+    data = pd.read_csv(folder / "sipp1991.csv.gz")
     arguments = data[HOUSEHOLD], data["e401"], data["net_tfa"]
     mean = sktmle.AverageTreatmentEffect(random_state=0).fit(*arguments)
-    study.add(
+    yield (
         "## The offer of a 401(k) plan\n\nThe data are from the 1991 Survey of Income and Program "
         "Participation, and the learners are the defaults. These are the bounds on the mean "
         "effect on net assets, in dollars, if both shares are 3%.",
@@ -43,15 +43,20 @@ def pensions(study):
     deciles = sktmle.QuantileTreatmentEffect(quantiles=np.arange(1, 10) / 10, random_state=0)
     for name, effect in {"mean": mean, "deciles": deciles.fit(*arguments)}.items():
         bounds = pd.DataFrame(odds_bounds(effect, 1.25))
-        study.add(f"These are the odds bounds for the {name}.", bounds)
+        yield (f"These are the odds bounds for the {name}.", bounds)
+
+
+def canary(data):
+    for _, table in [*hillstrom(data), *pensions(data)]:
+        yield table.to_numpy().tolist()
 
 
 def main():
     study = Study("real_data", __doc__, False, {"--data": {"type": Path, "required": True}})
     study.add("It also needs `--data FOLDER`, with `hillstrom.csv.gz` and `sipp1991.csv.gz`.")
     with warnings.catch_warnings(record=True) as caught:
-        hillstrom(study)
-        pensions(study)
+        for text, table in [*hillstrom(study.options.data), *pensions(study.options.data)]:
+            study.add(text, table)
     for warning in caught:
         study.add(f"A warning was given: {warning.message}")
     study.finish()

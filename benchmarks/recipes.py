@@ -11,7 +11,8 @@ from scipy.special import expit, ndtr, ndtri, softmax
 from scipy.stats import qmc
 
 import sktmle
-from benchmarks.harness import Study, cached_nuisances, summarise, with_errors
+from benchmarks.harness import summarise, with_errors
+from benchmarks.study import Study, cached_nuisances
 from sktmle.datasets import make_spend
 
 QUARTILES, THRESHOLDS = [0.25, 0.5, 0.75], [4.0, 6.0]
@@ -93,7 +94,7 @@ def rows_of(estimates, truth, name):
 def arm_means(seed):
     (X, T, Y), truth = draw_arms(seed), arms_truth()
     effect = sktmle.AverageTreatmentEffect(control_label=0, random_state=seed)
-    nuisances = cached_nuisances("recipes", f"means-{seed}", effect, X, T, Y)
+    nuisances = cached_nuisances(effect, X, T, Y)
     yield from rows_of(effect.fit_from_nuisances(nuisances, T, Y), truth["effects"], "effects")
     yield from rows_of(arms := effect.arms(), truth["arms"], "arms' means")
     yield from rows_of(groups := effect.subgroups(fifths(X)), truth["subgroups"], "five subgroups")
@@ -112,7 +113,7 @@ def arm_means(seed):
 def arm_quantiles(seed):
     (X, T, Y), truth = draw_arms(seed), arms_truth()
     effect = sktmle.QuantileTreatmentEffect(quantiles=QUARTILES, control_label=0, random_state=seed)
-    nuisances = cached_nuisances("recipes", f"density-{seed}", effect, X, T, Y)
+    nuisances = cached_nuisances(effect, X, T, Y)
     yield from rows_of(effect.fit_from_nuisances(nuisances, T, Y), truth["quartiles"], "quartiles")
     effect.set_params(contrast="lift").fit_from_nuisances(nuisances, T, Y)
     yield from rows_of(effect, truth["quartile lift"], "lift of quartiles")
@@ -139,7 +140,7 @@ def overlap(seed, n=1000):
     T = rng.binomial(1, chance)
     Y = mean + T * gain + rng.normal(size=n)
     effect = sktmle.AverageTreatmentEffect(population="overlap", random_state=seed)
-    nuisances = cached_nuisances("recipes", f"overlap-{seed}", effect, X, T, Y)
+    nuisances = cached_nuisances(effect, X, T, Y)
     chance, _, gains = overlap_design(nodes())
     truth = np.average(gains, weights=chance * (1 - chance))
     yield from rows_of(effect.fit_from_nuisances(nuisances, T, Y), [truth], "overlap")
@@ -166,7 +167,7 @@ def spend_truth():
 def spend(seed):
     data, (tail, above) = make_spend(5000, 20, random_state=seed), spend_truth()
     effect = sktmle.TailMeanEffect(quantiles=0.9, random_state=seed)
-    nuisances = cached_nuisances("recipes", f"spend-{seed}", effect, data.X, data.T, data.Y)
+    nuisances = cached_nuisances(effect, data.X, data.T, data.Y)
     yield from rows_of(effect.fit_from_nuisances(nuisances, data.T, data.Y), tail, "tail mean")
     effect = sktmle.ExceedanceEffect(thresholds=SPEND_THRESHOLDS)
     yield from rows_of(effect.fit_from_nuisances(nuisances, data.T, data.Y), above, "exceedance")
@@ -192,6 +193,10 @@ def coverage(rows):
     )
     table.loc[table["bias"].isna(), "width"] = np.nan
     return with_errors(table, ["bias", "rmse", "coverage", "width"])
+
+
+def canary():
+    return [*arm_means(0), *arm_quantiles(0), *overlap(0), *overlap(1), *spend(0)]
 
 
 def main():
@@ -226,7 +231,7 @@ def main():
     study.add(
         "## Cost\n\nThe processor time of a default fit with four arms, over that with two of them "
         "on as many rows. Each is one run.",
-        study.run(cost, cells, seeds=[0]).drop(columns="seed").round(2),
+        study.run(cost, cells, seeds=[0], timed=True).drop(columns="seed").round(2),
     )
     study.finish()
 

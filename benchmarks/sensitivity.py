@@ -9,7 +9,8 @@ from scipy.special import expit, logit, ndtr, ndtri
 from scipy.stats import norm, qmc
 
 import sktmle
-from benchmarks.harness import Study, cached_nuisances, with_errors
+from benchmarks.harness import with_errors
+from benchmarks.study import Study, cached_nuisances
 from sktmle import heterogeneity, sensitivity
 from sktmle.datasets import make_spend
 
@@ -83,11 +84,11 @@ def draw(seed, has_coin):
 
 def fits(seed, has_coin):
     X, T, Y = draw(seed, has_coin)
-    for name, effect in {
-        "mean": sktmle.AverageTreatmentEffect(random_state=seed),
-        "density": sktmle.QuantileTreatmentEffect(quantiles=QUANTILES, random_state=seed),
-    }.items():
-        nuisances = cached_nuisances("sensitivity", f"{name}-{has_coin}-{seed}", effect, X, T, Y)
+    for effect in (
+        sktmle.AverageTreatmentEffect(random_state=seed),
+        sktmle.QuantileTreatmentEffect(quantiles=QUANTILES, random_state=seed),
+    ):
+        nuisances = cached_nuisances(effect, X, T, Y)
         yield effect.fit_from_nuisances(nuisances, T, Y)
     yield sktmle.AverageTreatmentEffect().fit_from_nuisances(nuisances, T, Y)
 
@@ -163,6 +164,10 @@ def summary(rows):
     return with_errors(means.join(groups.sem().add_suffix("_se")), means.columns)
 
 
+def canary():
+    return [*coin(0), *worst(1)]
+
+
 def main():
     study = Study("sensitivity", __doc__)
     rows, (_, shares, correlation, ratio) = study.run(coin, [{}], 100), coin_truth()
@@ -183,7 +188,7 @@ def main():
         "from residuals cannot use.",
         summary(rows),
     )
-    rows = study.run(cost, [{"n": n} for n in (1000, 10_000, 100_000)], seeds=[0])
+    rows = study.run(cost, [{"n": n} for n in (1000, 10_000, 100_000)], seeds=[0], timed=True)
     study.add(
         "## Cost\n\nThe processor time of each tool over that of the default fit, by the number of "
         "rows, on the spend design. Each is one run. The odds bounds are for three odds ratios, "

@@ -1,7 +1,7 @@
 """Time and memory, as ratios within one run.
 
 The study is in parts, and each is kept once it has run. Both sides of a ratio are in one part.
-``--only`` runs some parts, and then writes no page. ``--data`` names the folder of ACIC 2016, as
+``--only`` runs some parts, and then writes no page. ``--acic`` names the folder of ACIC 2016, as
 for benchmarks.acic. Without it, the page has no line for those data.
 """
 
@@ -16,7 +16,8 @@ import pandas as pd
 
 from benchmarks import workloads
 from benchmarks.acic import load
-from benchmarks.harness import HERE, Study
+from benchmarks.harness import HERE
+from benchmarks.study import Study
 from benchmarks.workloads import DECILES, default_fit, measure, unit
 
 RELEASED = "fedbe62"
@@ -171,16 +172,25 @@ def part(seed, name, **arguments):
     yield from PARTS[name](**arguments)
 
 
+def canary():
+    """Small fits of the kinds that are timed. It says nothing of time or memory."""
+    works = [default_fit(cls, 1000, 10) for cls in (*CLASSES, "TreatmentEffectVariance")]
+    works += [default_fit(CLASSES[1], 15_000, 20, "rough"), default_fit(CLASSES[1], 1000, 300)]
+    works += [workloads.linear_ate("sktmle"), workloads.preordered(None)]
+    works += [workloads.boosted_deciles("sktmle"), workloads.variance_targeting()]
+    return [np.ravel(work()).tolist() for work in works]
+
+
 def main():
-    options = {"--data": {"type": Path}, "--only": {"nargs": "+", "choices": list(PARTS)}}
+    options = {"--acic": {"type": Path}, "--only": {"nargs": "+", "choices": list(PARTS)}}
     study = Study("speed", __doc__, False, options)
-    study.options.jobs, folder, only = 1, study.options.data, study.options.only
+    study.options.jobs, folder, only = 1, study.options.acic, study.options.only
     cells = [{"name": name} for name in only or PARTS if folder or name != "acic"]
     cells = [c | {"folder": str(folder.resolve())} if c["name"] == "acic" else c for c in cells]
-    found = study.run(part, cells, seeds=[0])
+    found = study.run(part, cells, seeds=[0], timed=True)
     headings = ["work", "target", "CPU", "wall", "memory", "peak GB", "sampling"]
     study.add(
-        "The line for ACIC 2016 also needs `--data FOLDER`, and the repository's history. Each fit "
+        "The line for ACIC 2016 also needs `--acic FOLDER`, and the repository's history. Each fit "
         "ran in its own process on one thread, on the spend design unless its line says otherwise. "
         "A unit is one fit of T on the same X by LightGBM with 100 trees of 15 leaves. Units vary "
         "between machines, with the speed of their matrix products. The lines at n = 40,303 take "

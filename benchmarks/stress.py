@@ -8,7 +8,8 @@ from scipy.stats import binom
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sktmle
-from benchmarks.harness import Study, coverage_without
+from benchmarks.harness import coverage_without
+from benchmarks.study import Study
 from benchmarks.worlds import QUANTILES, Setting
 
 SETTINGS = 300
@@ -138,6 +139,14 @@ def search(study, cell, draw, count, targets):
         f"{healthy['alarmed'].max():.0%}."
     )
     return first
+
+
+def interval(setting, fitted, X):
+    return {"interval": fitted.conf_int().tolist(), **judge(setting, fitted, X)}
+
+
+def canary():
+    return [one_fit(Setting.draw(k), [k, 0, 0], estimator_for, interval) for k in range(40)]
 
 
 def main():

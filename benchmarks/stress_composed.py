@@ -7,7 +7,7 @@ import numpy as np
 import sktmle
 from benchmarks import stress
 from benchmarks.composed_worlds import Composed
-from benchmarks.harness import Study
+from benchmarks.study import Study
 
 SETTINGS = 100
 true_value = cache(Composed.value)
@@ -28,14 +28,18 @@ def estimator_for(setting, seed):
     return stress.ESTIMATORS[setting.target](**options)
 
 
+def asked_for(setting, fitted, X):
+    """The interval of the last estimate that the setting asks for."""
+    if setting.subgroup < 1:
+        fitted = fitted.subgroups(setting.is_member(X))
+    return (fitted.arms() if setting.contrast == "arms" else fitted).conf_int()[-1]
+
+
 def judge(setting, fitted, X):
-    """The last estimate that the setting asks for, against its truth."""
     most, weights = np.inf, fitted.population_weights_
     if setting.population == "trimmed" and not weights.all():
         most = setting.cost(X)[weights > 0].max()
-    if setting.subgroup < 1:
-        fitted = fitted.subgroups(setting.is_member(X))
-    lower, upper = (fitted.arms() if setting.contrast == "arms" else fitted).conf_int()[-1]
+    lower, upper = asked_for(setting, fitted, X)
     return {"covered": lower - 1e-9 <= true_value(setting, most) <= upper + 1e-9}
 
 
@@ -51,6 +55,15 @@ def parts(setting):
         f"levels: {'two' if setting.n_levels == 2 else 'more'}",
         *["in a subgroup"] * (setting.subgroup < 1),
     ]
+
+
+def judge_with_interval(setting, fitted, X):
+    return {"interval": asked_for(setting, fitted, X).tolist(), **judge(setting, fitted, X)}
+
+
+def canary():
+    for k in range(30):
+        yield stress.one_fit(Composed.draw(k), [k, 0, 0], estimator_for, judge_with_interval)
 
 
 def main():

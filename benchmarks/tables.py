@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from benchmarks.harness import Study, record, summarise, with_errors
+from benchmarks.harness import record, summarise, with_errors
+from benchmarks.study import Study
 from sktmle import AverageTreatmentEffect
 
 
@@ -92,6 +93,13 @@ def ratio_to_ancova(rows):
     ratio = np.sqrt(ours.mean() / theirs.mean())
     error = ratio * (ours / ours.mean() - theirs / theirs.mean()).sem() / 2
     return pd.Series({"over ANCOVA's": ratio, "over ANCOVA's_se": error})
+
+
+def canary():
+    for design, n in zip(TABLES, (10_000, 2000, 1000, 1000, 20_000), strict=True):
+        yield from table(0, design, n=n)
+    for outcome in ("normal", "lognormal", "zero-heavy"):
+        yield from trial(0, outcome, "fitted" if outcome == "normal" else "known")
 
 
 def main():
