@@ -240,10 +240,9 @@ def shown(ask):
         warnings.simplefilter("always")
         try:
             answer = plain(ask())
-        except ValueError as error:
-            answer = [f"ValueError: {error}"]
-        except AttributeError as error:
-            answer = [f"AttributeError: {error.name}"]
+        except Exception as error:
+            detail = "" if type(error) is AttributeError else error
+            answer = [f"{type(error).__name__}: {detail}"]
     lines = (f"{w.category.__name__}: {t}" for w in caught for t in str(w.message).split("\n"))
     return answer, sorted(set(lines))
 
