@@ -13,7 +13,7 @@ from benchmarks.harness import summarise, with_errors
 from benchmarks.recipes import rows_of
 from benchmarks.study import Study, cached_nuisances
 from sktmle.heterogeneity import (
-    _learning,
+    _scores,
     linear_projection,
     ranking_value,
     rule_value,
@@ -94,7 +94,7 @@ def tests(seed, design, varies):
 
     def once(*arguments):
         """The three tests would each learn the same score."""
-        learned[:] = learned or [_learning.learn(*arguments)]
+        learned[:] = learned or [_scores.learn(*arguments)]
         return learned[0]
 
     with patch("sktmle.heterogeneity._ranking.learn", once):

@@ -109,7 +109,7 @@ def trial(package, n_rows):
 def pickled(n_rows):
     data = make_spend(n_rows, 20, random_state=0)
     fitted = sktmle.AverageTreatmentEffect(random_state=0).fit(data.X, data.T, data.Y)
-    return {"all": len(pickle.dumps(fitted)), "models": len(pickle.dumps(fitted._models))}
+    return {"all": len(pickle.dumps(fitted)), "models": len(pickle.dumps(fitted._fit.models))}
 
 
 def apart(work, *arguments, **options):

@@ -17,7 +17,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 # These store results and cannot change one.
-BOOKKEEPING = {"benchmarks.stale", "benchmarks.stamps", "benchmarks.study", "sktmle._stored"}
+BOOKKEEPING = {"benchmarks.stale", "benchmarks.stamps", "benchmarks.study"}
+BOOKKEEPING |= {"sktmle._migrations", "sktmle._stored"}
 LIBRARIES = "lightgbm", "numpy", "pandas", "scikit-learn", "scipy"
 # By the name of the package. Their versions count only where they ran.
 OPTIONAL = {"cleverly": "cleverly", "doubleml": "DoubleML", "xgboost": "xgboost"}

@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from benchmarks import stamps
+from sktmle import Nuisances
 
 CACHE = Path(__file__).parent / "cache"
 _CACHE_VARIABLE = "SKTMLE_STUDY_CACHE"  # tells a replication where its study keeps nuisances
@@ -125,7 +126,10 @@ def _answer(function, seed, cell, folder, timed):
 
 
 def _fitted_nuisances(estimator, X, T, Y):
-    return estimator.fit(X, T, Y).nuisances_
+    """The first half of ``fit``, so that no targeting or inference counts among their causes."""
+    analysis, outcome = estimator._prepared(X, T, Y, {})
+    _, repeats = analysis.learners.fit(analysis.split(outcome, estimator.n_repeats))
+    return tuple(map(Nuisances._of, repeats))
 
 
 def cached_nuisances(estimator, X, T, Y):

@@ -1,19 +1,18 @@
 """Targeted maximum likelihood estimators that are scikit-learn estimators."""
 
-from sktmle import _stored, datasets, heterogeneity, methods, sensitivity
-from sktmle.estimators._means import (
+from sktmle import _migrations, datasets, heterogeneity, methods, sensitivity
+from sktmle.estimators import (
     AverageEffectOnTreated,
     AverageTreatmentEffect,
+    ExceedanceEffect,
     MissingOutcomeMean,
-)
-from sktmle.estimators._quantiles import (
     MissingOutcomeQuantile,
     QuantileEffectOnTreated,
     QuantileTreatmentEffect,
+    TailMeanEffect,
+    TreatmentEffectVariance,
+    TreatmentKFold,
 )
-from sktmle.estimators._splitter import TreatmentKFold
-from sktmle.estimators._tails import ExceedanceEffect, TailMeanEffect
-from sktmle.estimators._variance import TreatmentEffectVariance
 from sktmle.exceptions import (
     DataWarning,
     InferenceWarning,
@@ -26,32 +25,29 @@ from sktmle.exceptions import (
     SmallSampleWarning,
     TargetingWarning,
 )
-from sktmle.learners._super_learner import (
-    SuperLearnerClassifier,
-    SuperLearnerDensity,
-    SuperLearnerRegressor,
+from sktmle.learners import SuperLearnerClassifier, SuperLearnerDensity, SuperLearnerRegressor
+from sktmle.learners.densities import (
+    BinnedHazardDensity,
+    LocationScaleDensity,
+    QuantileGridDensity,
+    binned_hazard_library,
 )
-from sktmle.learners.densities._hazard import BinnedHazardDensity, binned_hazard_library
-from sktmle.learners.densities._location_scale import LocationScaleDensity
-from sktmle.learners.densities._quantile_grid import QuantileGridDensity
-from sktmle.learners.lasso._hal import HighlyAdaptiveLassoClassifier, HighlyAdaptiveLassoRegressor
-from sktmle.nuisance._cross_fit import FittedModel
-from sktmle.nuisance._nuisances import Nuisances
-from sktmle.report._diagnostics import Diagnostics
-from sktmle.report._displays import (
+from sktmle.learners.lasso import HighlyAdaptiveLassoClassifier, HighlyAdaptiveLassoRegressor
+from sktmle.nuisance import FittedModel, Nuisances
+from sktmle.report import (
     BalanceDisplay,
     ConditionalEffectDisplay,
+    Diagnostics,
+    DistributionDisplay,
     OverlapDisplay,
+    Report,
     StackingDisplay,
 )
-from sktmle.report._distribution_display import DistributionDisplay
-from sktmle.report._effect_display import EffectDisplay
-from sktmle.report._estimates import Estimates
-from sktmle.report._page import Report
+from sktmle.results import EffectDisplay, Estimates
 
-_stored.register()
+_migrations.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AverageEffectOnTreated",

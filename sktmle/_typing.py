@@ -1,9 +1,14 @@
 """Names for the kinds of value that pass between the steps."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.random import Generator, RandomState
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # matplotlib is optional, and slow to import
 
 Array: TypeAlias = NDArray[Any]
 Table: TypeAlias = Any  # an array, a sparse matrix or a data frame of any library

@@ -24,7 +24,8 @@ class WideTailMean(sktmle.TailMeanEffect):
     quantiles: float = 0.25
 
 
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 QUANTILE = [
     sktmle.MissingOutcomeQuantile,
     sktmle.QuantileTreatmentEffect,

@@ -9,10 +9,10 @@ from scipy.special import expit, ndtr
 
 from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
-from sktmle.inputs._vectors import check_count, check_option
+from sktmle.inputs import check_count, check_option
 
 # From standard normals to the covariates, and the log odds of T, of Y(0) and of Y(1).
-Design: TypeAlias = Callable[[Array], tuple[Array, Array, Array, Array]]
+_Chances: TypeAlias = Callable[[Array], tuple[Array, Array, Array, Array]]
 
 
 def make_gruber(
@@ -99,20 +99,20 @@ def _levy(design: str, a: float, b: float, normals: Array) -> tuple[Array, Array
     return np.column_stack([w1, w2, w3, w4]), treatment, control, control + effect
 
 
-def _simulate(design: Design, dimension: int, n_samples: int, random_state: Seed) -> Simulation:
+def _simulate(design: _Chances, dimension: int, n_samples: int, random_state: Seed) -> Simulation:
     rng = np.random.default_rng(random_state)
     X, *odds = design(rng.standard_normal((check_count(n_samples, "n_samples", 1), dimension)))
     propensity, control, treated = expit(odds)
     T = rng.binomial(1, propensity)
     Y = rng.binomial(1, np.where(T == 1, treated, control))
     truth = Truth(partial(_propensity, design, dimension), partial(_means, design, dimension))
-    return Simulation(X, T, Y, X, propensity, (control, treated), truth)
+    return Simulation(X, T, Y, X, propensity, conditional_means=(control, treated), truth=truth)
 
 
-def _propensity(design: Design, dimension: int) -> Array:
+def _propensity(design: _Chances, dimension: int) -> Array:
     return np.asarray(expit(design(normal_nodes(dimension))[1]))
 
 
-def _means(design: Design, dimension: int) -> tuple[Array, Array]:
+def _means(design: _Chances, dimension: int) -> tuple[Array, Array]:
     *_, control, treated = design(normal_nodes(dimension))
     return expit(control), expit(treated)

@@ -7,7 +7,7 @@ from scipy.special import expit, ndtr
 
 from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
-from sktmle.inputs._vectors import check_count, check_option
+from sktmle.inputs import check_count, check_option
 
 
 def make_kang_schafer(
@@ -57,7 +57,9 @@ def make_kang_schafer(
     along = slopes @ selection / size
     rest = np.sqrt(1 + slopes @ slopes - along**2)
     truth = Truth(partial(_propensity, size), partial(_means, along), partial(_cdf, along, rest))
-    return Simulation(np.column_stack(X), T, Y, Z, propensity, (mean, mean), truth)
+    return Simulation(
+        np.column_stack(X), T, Y, Z, propensity, conditional_means=(mean, mean), truth=truth
+    )
 
 
 def _index() -> Array:

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from sktmle._typing import Array, Vector
-from sktmle.inputs._vectors import as_levels
+from sktmle.inputs import as_levels
 
 
 @cache

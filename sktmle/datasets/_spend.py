@@ -5,9 +5,9 @@ from scipy.special import expit
 
 from sktmle._typing import Array, Seed
 from sktmle.datasets._simulation import Simulation, Truth, normal_nodes
-from sktmle.inputs._vectors import check_count
+from sktmle.inputs import check_count
 
-_NOISE_LIMIT = 12
+_NOISE_LIMIT = 12  # the exponential of Student's t would otherwise have no mean
 
 
 def make_spend(
@@ -39,7 +39,8 @@ def make_spend(
     T, untreated = rng.binomial(1, propensity), np.exp(location + scale * noise)
     Y = np.where(T == 1, _treat(untreated), untreated)
     Z = np.column_stack([X, X[:, 5] * X[:, 0], np.abs(X[:, 6])])
-    return Simulation(X, T, Y, Z, propensity, _means(X), Truth(_propensity, _means, _cdf))
+    truth = Truth(_propensity, _means, _cdf)
+    return Simulation(X, T, Y, Z, propensity, conditional_means=_means(X), truth=truth)
 
 
 def _student_cdf(t: Array) -> Array:

@@ -1,14 +1,16 @@
 """A population, a functional and a contrast, put together."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
-from sktmle.estimands._comparison import Comparison, scores_of
-from sktmle.estimands._contrasts import Contrast, Difference, Itself, as_contrast
-from sktmle.estimands._functionals import ArmValue, Concern, Functional
+from sktmle.checks import Concern, concentration_message, listed, named
+from sktmle.estimands._contrasts import Contrast, Difference, Identity, as_contrast
+from sktmle.estimands._functionals import Functional, Solution
 from sktmle.estimands._populations import Everyone, Population, as_population
 from sktmle.exceptions import (
     InferenceWarning,
@@ -16,36 +18,9 @@ from sktmle.exceptions import (
     SmallSampleWarning,
     TargetingWarning,
 )
-from sktmle.inference._allowances import Allowances
-from sktmle.inference._pipeline import Block, Pipeline
-from sktmle.inference._units import Units
-from sktmle.inputs._limits import check_estimates
-from sktmle.inputs._sample import Sample
-from sktmle.learners.densities._axis import find_point_masses
-from sktmle.methods import _names, _resolve
-from sktmle.methods._base import Details, Method, Problem
-from sktmle.report._influence import concentration_message
-from sktmle.report._words import named
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The answer from one split of the data."""
-
-    blocks: list[Block]
-    arm_estimates: Array  # arms by values
-    statistics: Array  # what the bootstrap collects from each draw
-    converged: bool
-    n_iter: int
-    has_errors: bool  # the method has influence values, or there are draws
-    concerns: list[Concern]
-    details: Details
-    is_fragile: Array  # for each estimate: does it rest on too few rows or events?
-    point_mass: Array | None = None  # for each quantile: does it sit on one?
-
-    @property
-    def estimate(self) -> Array:
-        return np.concatenate([scores.estimate for _, scores in self.blocks])
+from sktmle.inference import ArmTerm, Shares, Value
+from sktmle.inputs import Design, Outcome, check_estimates
+from sktmle.methods import Method, Problem, resolve_method
 
 
 @dataclass(frozen=True)
@@ -58,9 +33,66 @@ class Estimand:
     def named(cls, functional: Functional, contrast: str, population: str) -> "Estimand":
         return cls(functional, as_contrast(contrast), as_population(population))
 
-    def for_each(self, wanted: str) -> "Estimand":
-        """Itself, unless it cannot be had for each arm or subgroup."""
-        return self
+    def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
+        """The contrasts of the arms' values. ``draws`` holds the bootstrap's ``statistics``."""
+        design, present, size = problem.design, problem.overlap.levels, self.functional.size
+        found = self.functional.solve(problem) if present else Solution([])
+        by_level = {level: found.values[k * size :][:size] for k, level in enumerate(present)}
+        for level in set(design.arms) - set(present):  # a subgroup may have too few rows of an arm
+            by_level[level] = [_absent(problem, level)] * size
+        for k, level in enumerate(design.arms if draws is not None else ()):
+            pairs = zip(by_level[level], cast(Array, draws)[:, k].T, strict=True)
+            by_level[level] = [replace(value, draws=own) for value, own in pairs]
+        compared = [
+            parts
+            for levels in self.contrast.compared(design)
+            for parts in zip(*(by_level[level] for level in levels), strict=True)
+        ]
+        values = [self.contrast(*parts) for parts in compared]
+        concerns = found.concerns + self._concerns(problem, compared, values, bool(found.concerns))
+        arm_estimates = np.array([[v.estimate for v in by_level[level]] for level in design.arms])
+        has_errors = draws is not None or all(value.has_influence for value in found.values)
+        return Solution(values, concerns, found.attributes, arm_estimates, has_errors)
+
+    def _concerns(
+        self, problem: Problem, compared: list[tuple[Value, ...]], values: list[Value], warned: bool
+    ) -> list[Concern]:
+        name, noun = self.contrast.name, "values" if self.functional.needs_density else "means"
+        index = self.index(problem.design)
+        concerns: list[Concern] = []
+        for k, (parts, value) in enumerate(zip(compared, values, strict=True)):
+            which = f" ({named(index, k)})" if len(index) > 1 else ""
+            arms = np.array([part.estimate for part in parts])
+            if not (self.contrast.is_defined(arms) or np.isnan(arms).any()):
+                message = f"The arms' {noun} are {arms.tolist()}, so their {name} has no interval"
+                concerns.append((InferenceWarning, f"{message}{which}."))
+            if which and not value.converged:
+                message = f"Targeting stopped early for {named(index, k)}."
+                concerns.append((TargetingWarning, message))
+        if any(value.is_constant for value in values) and not warned:
+            message = "Y is constant within some arms, which get no standard error: stderr_ is NaN."
+            concerns.append((SmallSampleWarning, message))
+        # A quantile's influence values are bounded, and a fragile value has its own warning.
+        means = [k for k, v in enumerate(values) if not (compared[k][0].crossing or v.is_fragile)]
+        if means:
+            influence = np.array([values[k].influence for k in means]).T
+            scope = problem.overlap.target.scope
+            if text := concentration_message(problem.outcome, influence, (), scope, index[means]):
+                concerns.append((InfluenceWarning, text))
+        return concerns
+
+    def concerns(self, solutions: Sequence[Solution]) -> list[Concern]:
+        """Those to warn of, from the solutions of all splits."""
+        return [concern for solution in solutions for concern in solution.concerns]
+
+    def flags(self, solution: Solution, outcome: Outcome) -> dict[str, Array]:
+        """Further columns for the summary."""
+        if (on_mass := self.functional.on_point_masses(outcome, solution.arm_estimates)) is None:
+            return {}
+        flags = [on_mass[..., arms, :].any(axis=-2) for arms in self._positions(outcome.design)]
+        return {"point_mass": np.stack(flags, axis=-2).ravel()}
+
+    # What can be asked
 
     @property
     def steps(self) -> set[str]:
@@ -68,123 +100,89 @@ class Estimand:
 
     def resolve(self, method: str | Method, estimator: str) -> Method:
         """The method as an object, if it is defined for this functional and population."""
-        found = _resolve(method, _names(self.steps), estimator)
-        if not (found._any_population or isinstance(self.population, Everyone)):
-            raise ValueError(
-                f"method={found._name!r} is not defined for {estimator} with a population other "
-                "than 'all'. Use 'tmle' or 'aipw'."
-            )
+        found = resolve_method(method, self.steps, estimator)
+        if not isinstance(self.population, Everyone):
+            found._check_population(estimator)
         return found
 
-    def check(self, sample: Sample, method: Method) -> None:
+    def check(self, outcome: Outcome, method: Method) -> None:
         """Refuse, before any learner runs, parts that cannot be combined."""
+        design = outcome.design
         if (values := self.functional.index) is not None:
-            check_estimates(len(values), f"{values.name}s", len(sample))
-        self.index(sample)
-        self.population.own_level(sample)
-        if method._is_joint and len(sample.arms) > 1 and not isinstance(self.contrast, Difference):
-            wanted = f"contrast={self.contrast.name!r}"
-            raise ValueError(
-                f"method={method._name!r} targets the difference alone, so it cannot give "
-                f"{'arms()' if isinstance(self.contrast, Itself) else wanted}. Use 'tmle'."
-            )
-        self.contrast.check(*self.functional.span(sample))
+            check_estimates(len(values), f"{values.name}s", len(design))
+        self.population.own_level(design)
+        if len(design.arms) > 1 and not isinstance(self.contrast, Difference):
+            is_arms = isinstance(self.contrast, Identity)
+            method._check_each_arm("arms()" if is_arms else f"contrast={self.contrast.name!r}")
+        self.contrast.check(*self.functional.span(outcome))
 
-    def factors(self, sample: Sample) -> list[pd.Index]:
+    def check_separable(self, wanted: str) -> None:
+        """Refuse what needs it for each arm or subgroup, if it cannot be had so."""
+
+    def with_contrast(self, contrast: Contrast) -> "Estimand":
+        return Estimand(self.functional, contrast, self.population)
+
+    # The bootstrap
+
+    def on_rows(self, rows: Array) -> "Estimand":
+        """The estimand for a resample of these rows."""
+        return self
+
+    def required(self, solution: Solution) -> Array:
+        """The estimates that each draw must give."""
+        return np.isfinite(solution.estimate)
+
+    def statistics(self, solution: Solution) -> Array:
+        """What is collected from each draw. The arms' values serve any contrast."""
+        return solution.arm_estimates
+
+    def resampled(self, design: Design, draws: Array) -> Array:
+        """Draws by estimates, from the draws' ``statistics``."""
+        by_arm = draws.swapaxes(0, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.hstack([self.contrast.value(by_arm[k]) for k in self._positions(design)])
+
+    def _positions(self, design: Design) -> list[list[int]]:
+        return [list(map(design.arms.index, levels)) for levels in self.contrast.compared(design)]
+
+    # Labels and words
+
+    def factors(self, design: Design) -> list[pd.Index]:
         """The labels by which the estimates differ, from the slowest to the fastest."""
-        labels = [sample.levels.labels[levels[-1]] for levels in self.contrast.compared(sample)]
-        by_level = [pd.Index(labels, name="level", tupleize_cols=False)] * (len(labels) > 1)
+        labels = [design.levels.labels[levels[-1]] for levels in self.contrast.compared(design)]
+        by_level = [pd.Index(labels, name="level", tupleize_cols=False)] if labels[1:] else []
         return by_level + ([] if self.functional.index is None else [self.functional.index])
 
-    def index(self, sample: Sample) -> pd.Index:
-        return crossed(self.factors(sample) or [pd.Index([self.contrast.name], name="parameter")])
+    def index(self, design: Design) -> pd.Index:
+        return crossed(self.factors(design) or [pd.Index([self.contrast.name], name="parameter")])
 
-    def resampled(self, sample: Sample, draws: Array) -> Array:
-        """Draws by estimates, from the bootstrap's ``statistics``."""
-        positions = [list(map(sample.arms.index, pair)) for pair in self.contrast.compared(sample)]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.hstack([self.contrast.value(draws.swapaxes(0, 1)[k]) for k in positions])
+    def label(self, outcome: Outcome) -> str:
+        """For the axis of a plot."""
+        return self.contrast.axis.format(self.functional.label(outcome.name))
 
-    def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
-        """``draws`` holds the bootstrap's ``statistics``."""
-        sample, present = problem.sample, problem.overlap.levels
-        found = self.functional.solve(problem) if present else None
-        # In a subgroup, an arm may have too few rows to be solved.
-        absent = ArmValue(np.nan, np.full(len(sample), np.nan), Allowances(), is_fragile=True)
-        size = 1 if self.functional.index is None else len(self.functional.index)
-        by_level = dict.fromkeys(sample.arms, [absent] * size)
-        by_level |= dict(zip(present, found.by_arm if found else [], strict=True))
-        blocks, comparisons = [], []
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for levels in self.contrast.compared(sample):
-                pipeline, positions = _pipeline(problem, levels), [*map(sample.arms.index, levels)]
-                parts = [
-                    Comparison(
-                        self.contrast,
-                        [by_level[level][j] for level in levels],
-                        pipeline,
-                        None if draws is None else draws[:, positions, j].T,
-                    )
-                    for j in range(size)
-                ]
-                blocks.append((pipeline, scores_of(parts)))
-                comparisons += parts
-        values = [value for arm in by_level.values() for value in arm]
-        is_quantile = self.steps == {"quantile"}
-        estimates = np.reshape([value.estimate for value in values], (-1, size))
-        return Solution(
-            blocks,
-            estimates,
-            estimates,
-            all(value.converged for value in values),
-            max(value.n_iter for value in values),
-            draws is not None
-            or not any(np.isnan(v.influence[0]) for v in values if v is not absent),
-            self._concerns(problem, comparisons, found.concerns if found else []),
-            found.details if found else Details(),
-            np.array([part.is_fragile for part in comparisons]),
-            _on_masses(sample, comparisons) if is_quantile else None,
+    def question(self, outcome: Outcome, population: str) -> str:
+        """What it asks, in the user's own names."""
+        design, levels, value = (
+            outcome.design,
+            outcome.design.levels,
+            self.functional.describe(outcome),
         )
-
-    def _concerns(
-        self, problem: Problem, comparisons: list[Comparison], earlier: list[Concern]
-    ) -> list[Concern]:
-        name, noun = self.contrast.name, "values" if self.functional.needs_density else "means"
-        index, concerns = self.index(problem.sample), list(earlier)
-        for k, part in enumerate(comparisons):
-            which = f" ({named(index, k)})" * (len(index) > 1)
-            if not part.is_defined and not np.isnan(values := part.values.tolist()).any():
-                message = f"The arms' {noun} are {values}, so their {name} has no interval{which}."
-                concerns.append((InferenceWarning, message))
-            if which and not all(arm.converged for arm in part.arms):
-                concerns.append(
-                    (TargetingWarning, f"Targeting stopped early for {named(index, k)}.")
-                )
-        if any(part.is_degenerate for part in comparisons) and not earlier:
-            message = "Y is constant within some arms, which get no standard error: stderr_ is NaN."
-            concerns.append((SmallSampleWarning, message))
-        # A quantile's influence values are bounded, and a fragile value has its own warning.
-        means = [k for k, part in enumerate(comparisons) if not (part.crossings or part.is_fragile)]
-        influence, scope = [comparisons[k].influence for k in means], problem.overlap.target.scope
-        if means and (
-            message := concentration_message(
-                problem.sample, np.array(influence).T, (), scope, index[means]
-            )
-        ):
-            concerns.append((InfluenceWarning, message))
-        return concerns
+        if len(design.arms) == 1:
+            return f"If {outcome.name} had been seen in every row, what would {value} be?"
+        others = [repr(levels.labels[k]) for k in levels.listed(design.arms) if k != levels.control]
+        change = f"{design.name} ({listed(others)}, against {levels.labels[levels.control]!r})"
+        among = "" if population == "all rows" else f", among {population}"
+        return f"{self.contrast.question.format(change, value)}{among}?"
 
 
-def _on_masses(sample: Sample, comparisons: list[Comparison]) -> Array:
-    masses = find_point_masses(sample.y[sample.observed])
-    return np.array([np.isin(part.values, masses).any() for part in comparisons])
-
-
-def _pipeline(problem: Problem, levels: tuple[int, ...]) -> Pipeline:
-    sample, present = problem.sample, problem.overlap.levels
-    if set(levels) <= set(present):
-        return problem.pipeline_of([present.index(level) for level in levels])
-    return Pipeline(Units.of(sample.weight, sample.groups, [sample.weight]))
+def _absent(problem: Problem, level: int) -> Value:
+    design, unknown = problem.design, np.broadcast_to(np.nan, len(problem.outcome))
+    count = int(design.units.weighted.sum())
+    shares = np.full(count, 1 / max(count, 1))
+    terms = {design.levels.labels[level]: ArmTerm(Shares(shares, shares))}
+    return Value(
+        estimate=np.nan, influence=unknown, units=design.units, terms=terms, is_fragile=True
+    )
 
 
 def crossed(factors: list[pd.Index]) -> pd.Index:

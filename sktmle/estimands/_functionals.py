@@ -1,51 +1,35 @@
 """What a functional is: a number, or several, that it finds for each arm's outcome."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
-from sktmle.inference._allowances import Allowances
-from sktmle.inputs._sample import Sample
-from sktmle.methods._base import Details, Problem
-from sktmle.targeting._curve import Curve
+from sktmle.checks import Concern, listed
+from sktmle.inference import Value
+from sktmle.inputs import Outcome
+from sktmle.methods import Attributes, Problem
 
-Concern: TypeAlias = tuple[type[Warning], str]
-
-
-@dataclass(frozen=True)
-class Crossing:
-    """Where a distribution function meets a level, with its influence values and error there."""
-
-    curve: Curve
-    level: float
-    influence: Array
-    error: float
+_MOST_LISTED = 5  # quantiles or thresholds, in a sentence
 
 
 @dataclass(frozen=True)
-class ArmValue:
-    """One value of a functional, in one arm."""
+class Solution:
+    """The values from one split of the data, with what else was found on the way."""
 
-    estimate: float
-    influence: Array  # NaN if the method has none
-    allowances: Allowances
-    converged: bool = True
-    n_iter: int = 0
-    is_probability: bool = False
-    is_constant: bool = False  # the outcome never varies, so that its error cannot be estimated
-    is_fragile: bool = False  # it rests on too few rows or events
-    crossing: Crossing | None = None  # for a quantile, whose interval may need the CDF's
-
-
-@dataclass(frozen=True)
-class ArmValues:
-    by_arm: list[list[ArmValue]]
+    values: list[Value]  # by arm or comparison, and within that by quantile or threshold
     concerns: list[Concern] = field(default_factory=list)
-    details: Details = field(default_factory=Details)
+    attributes: Attributes = field(default_factory=dict)
+    arm_estimates: Array = field(default_factory=lambda: np.empty(0))  # arms by quantiles
+    has_errors: bool = True  # the method gave influence values, or there are draws
+
+    @property
+    def estimate(self) -> Array:
+        return np.array([value.estimate for value in self.values])
 
 
 class Functional(ABC):
@@ -58,28 +42,59 @@ class Functional(ABC):
         return None
 
     @property
+    def size(self) -> int:
+        return 1 if self.index is None else len(self.index)
+
+    @property
     def needs_tails(self) -> bool:
         """Does it depend on the distribution beyond the outermost deciles?"""
         return True
 
-    def span(self, sample: Sample) -> tuple[float, float]:
+    @abstractmethod
+    def solve(self, problem: Problem) -> Solution: ...
+
+    def describe(self, outcome: Outcome) -> str:
+        """What it is of this outcome, as in "the median of spend"."""
+        return f"the {type(self).__name__} of {outcome.name}"
+
+    def label(self, name: str) -> str:
+        """The same in a few words, for the axis of a plot."""
+        return name
+
+    def heading(self, name: str) -> str:
+        """The same for a column of its values, beside any quantiles or thresholds."""
+        return self.label(name)
+
+    def span(self, outcome: Outcome) -> tuple[float, float]:
         """The least and the most that it could be."""
-        y = sample.y[sample.observed]
+        y = outcome.y[outcome.observed]
         return y.min(), y.max()
 
-    @abstractmethod
-    def solve(self, problem: Problem) -> ArmValues: ...
+    def settled(self, outcome: Outcome) -> Self:
+        """With whatever it decides from all rows decided, so that no subgroup repeats that work."""
+        return self
+
+    def on_point_masses(self, outcome: Outcome, estimates: Array) -> Array | None:
+        """Which of these estimates are values that many rows share, if that matters to it."""
+        return None
 
     def draw(self, problem: Problem, level: int, rng: np.random.Generator) -> Array:
         """One outcome for each row, from the fitted outcome model of this level."""
-        sample = problem.sample
-        seen, weight = sample.y[sample.seen(level)], sample.weight[sample.seen(level)]
-        if problem.nuisances.outcome[level] is None:
-            return rng.choice(seen, len(sample), p=weight / weight.sum())
-        drawn = problem.nuisances._distribution(level).quantile(rng.random(len(sample)))
+        outcome, rows = problem.outcome, problem.outcome.seen(level)
+        seen, weight = outcome.y[rows], problem.design.weight[rows]
+        if outcome.predictions[level] is None:
+            return rng.choice(seen, len(outcome), p=weight / weight.sum())
+        drawn = problem.distribution(level).quantile(rng.random(len(outcome)))
         return np.clip(drawn, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen))
 
 
-def rearranged(values: list[float], points: Array) -> Array:
-    """The values, sorted to rise with the points. That can only bring them nearer the truth."""
-    return np.asarray(np.sort(values)[np.argsort(np.argsort(points))])
+def rearranged(values: Sequence[Value], points: Array) -> list[Value]:
+    """With estimates sorted to rise with the points. That can only bring them nearer the truth."""
+    estimates = np.sort([value.estimate for value in values])[np.argsort(np.argsort(points))]
+    return [replace(value, estimate=e) for value, e in zip(values, estimates, strict=True)]
+
+
+def listed_points(index: pd.Index) -> str:
+    if len(index) > _MOST_LISTED:
+        return f"{index.min():g} to {index.max():g}"
+    return listed([f"{point:g}" for point in index])

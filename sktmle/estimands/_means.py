@@ -4,20 +4,18 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Self
 
 import numpy as np
 
 from sktmle._typing import Array, Vector
-from sktmle.estimands._functionals import ArmValue, ArmValues, Concern, Functional
+from sktmle.estimands._functionals import Functional, Solution
 from sktmle.exceptions import SmallSampleWarning
-from sktmle.inference._allowances import Allowances
-from sktmle.inputs._sample import Sample
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.methods._base import Details, MeanTask, Problem
-from sktmle.methods._simple import Unadjusted
-from sktmle.nuisance._nuisances import integration_points
-from sktmle.targeting._arm import ArmFit
-from sktmle.targeting._mean import Bounds
+from sktmle.inference import ArmTerm
+from sktmle.inputs import Outcome
+from sktmle.learners.densities import Distribution
+from sktmle.methods import MeanTask, Problem, Unadjusted, integration_points
+from sktmle.targeting import ArmMean, Bounds
 
 FEWEST_EVENTS = 5  # the customary least count for a normal approximation
 
@@ -29,14 +27,23 @@ class Mean(Functional):
     steps, needs_density = {"regression"}, False
 
     outcome_bounds: Vector = None
+    known_bounds: Bounds | None = None
 
-    def span(self, sample: Sample) -> tuple[float, float]:
-        self.bounds(sample)
-        return super().span(sample)
+    def describe(self, outcome: Outcome) -> str:
+        return f"the {'rate' if outcome.is_binary else 'mean'} of {outcome.name}"
 
-    def bounds(self, sample: Sample) -> Bounds:
-        y = sample.y[sample.observed]
-        by_arm = [sample.y[sample.seen(arm)] for arm in sample.arms]
+    def span(self, outcome: Outcome) -> tuple[float, float]:
+        self.bounds(outcome)
+        return super().span(outcome)
+
+    def settled(self, outcome: Outcome) -> Self:
+        return replace(self, known_bounds=self.bounds(outcome))
+
+    def bounds(self, outcome: Outcome) -> Bounds:
+        if self.known_bounds is not None:
+            return self.known_bounds
+        y = outcome.y[outcome.observed]
+        by_arm = [outcome.y[outcome.seen(arm)] for arm in outcome.design.arms]
         if self.outcome_bounds is None:
             return _observed_bounds(y).suited_to(by_arm)
         given = np.asarray(self.outcome_bounds)
@@ -52,22 +59,20 @@ class Mean(Functional):
         return Bounds(float(given[0]), float(given[1])).suited_to(by_arm)
 
     def tasks(self, problem: Problem) -> list[MeanTask]:
-        sample, overlap = problem.sample, problem.overlap
-        bounds, y = self.bounds(sample), sample.y[sample.observed]
+        overlap, bounds = problem.overlap, self.bounds(problem.outcome)
         return [
-            MeanTask(arm, partial(problem.nuisances._means, level, y), bounds, thin)
+            MeanTask(arm, partial(problem.means, level), bounds, thin)
             for level, arm, thin in zip(overlap.levels, overlap.arms, overlap.thin, strict=True)
         ]
 
-    def solve(self, problem: Problem) -> ArmValues:
-        return solve_means(problem, self.tasks(problem), "Y", problem.sample.is_binary)
+    def solve(self, problem: Problem) -> Solution:
+        return solve_means(problem, self.tasks(problem), "Y", problem.outcome.is_binary)
 
     def draw(self, problem: Problem, level: int, rng: np.random.Generator) -> Array:
-        sample = problem.sample
-        mean = problem.nuisances._means(level, sample.y[sample.observed])
-        if sample.is_binary:
+        outcome, mean = problem.outcome, problem.means(level)
+        if outcome.is_binary:
             return 1.0 * (rng.random(len(mean)) < mean)
-        residuals = (sample.y - mean)[sample.seen(level)]
+        residuals = (outcome.y - mean)[outcome.seen(level)]
         drawn = mean + rng.choice(residuals - residuals.mean(), len(mean))
         return drawn if self.outcome_bounds is None else np.clip(drawn, *self.outcome_bounds)
 
@@ -80,99 +85,109 @@ class Expectation(Functional):
     @abstractmethod
     def transform(self, y: Array) -> Array: ...
 
-    def points(self, y: Array) -> Array:
-        """The values of Y to sum over, from the outcomes seen."""
-        return integration_points(y)
+    def label(self, name: str) -> str:
+        """Words for the function of an outcome that has this name."""
+        return f"{type(self).__name__}({name})"
 
-    def moments(self, distribution: Distribution, y: Array) -> tuple[Array, Array]:
+    def describe(self, outcome: Outcome) -> str:
+        return f"the mean of {self.label(outcome.name)}"
+
+    def extremes(self, ordered: Array) -> Array:
+        """Enough of the sorted outcomes to show the function's range, and any ties at its ends."""
+        return ordered
+
+    def points(self, ordered: Array) -> Array:
+        """The values of Y to sum over, from the sorted outcomes."""
+        return integration_points(ordered)
+
+    def moments(self, distribution: Distribution, ordered: Array) -> tuple[Array, Array]:
         """The function's mean and variance given X."""
-        values = self.transform(points := self.points(y))
+        values = self.transform(points := self.points(ordered))
         centred = values - values[0]
         first, second = distribution.mean(points, np.array([centred, centred**2]))
         return values[0] + first, np.maximum(second - first**2, 0)
 
-    def name(self) -> str:
-        return "The transformed Y"
-
-    def span(self, sample: Sample) -> tuple[float, float]:
-        values = self.transform(sample.y[sample.observed])
+    def span(self, outcome: Outcome) -> tuple[float, float]:
+        values = self.transform(outcome.y[outcome.observed])
         return values.min(), values.max()
 
     def task(self, problem: Problem, position: int) -> MeanTask:
-        sample, arm = problem.sample, problem.arms[position]
-        level, y = problem.overlap.levels[position], sample.y[sample.observed]
-        arm = replace(arm, y=1.0 * self.transform(np.where(sample.observed, sample.y, y[0])))
-        bounds = _observed_bounds(arm.y[sample.observed]).suited_to([arm.y[arm.seen]])
+        outcome, arm, ordered = (
+            problem.outcome,
+            problem.arms[position],
+            problem.outcome.sorted_values,
+        )
+        arm = replace(
+            arm, y=1.0 * self.transform(np.where(outcome.observed, outcome.y, ordered[0]))
+        )
+        bounds = _observed_bounds(1.0 * self.transform(self.extremes(ordered)))
 
         @cache
         def moments() -> tuple[Array, Array]:
-            return self.moments(problem.nuisances._distribution(level), y)
+            return self.moments(problem.distribution(problem.overlap.levels[position]), ordered)
 
-        thin = problem.overlap.thin[position]
+        bounds, thin = bounds.suited_to([arm.y[arm.seen]]), problem.overlap.thin[position]
         return MeanTask(arm, lambda: moments()[0], bounds, thin, lambda: moments()[1])
 
-    def solve(self, problem: Problem) -> ArmValues:
+    def solve(self, problem: Problem) -> Solution:
         tasks = [self.task(problem, k) for k in range(len(problem.arms))]
-        return solve_means(problem, tasks, self.name(), _is_binary(tasks[0].arm.y))
+        is_binary = _is_binary(self.transform(self.extremes(problem.outcome.sorted_values)))
+        return solve_means(problem, tasks, self.label("Y"), is_binary)
 
 
-def solve_means(problem: Problem, tasks: list[MeanTask], name: str, is_binary: bool) -> ArmValues:
+def solve_means(problem: Problem, tasks: list[MeanTask], name: str, is_binary: bool) -> Solution:
     """Each arm's mean of the outcome that has this name."""
-    needs_no_model = all(task.arm.is_complete for task in tasks)
-    fits, details = (Unadjusted() if needs_no_model else problem.method)._means(problem, tasks)
-    return mean_values(problem, tasks, fits, name, is_binary, details)
+    method = Unadjusted() if all(task.arm.is_complete for task in tasks) else problem.method
+    means, attributes = method._means(problem, tasks)
+    return replace(mean_values(problem, tasks, means, name, is_binary), attributes=attributes)
 
 
 def mean_values(
     problem: Problem,
     tasks: Sequence[MeanTask],
-    fits: Sequence[ArmFit],
+    means: Sequence[ArmMean],
     name: str,
     is_binary: bool,
-    details: Details,
-) -> ArmValues:
-    """The arms' fits, with their allowances and with what makes them fragile."""
+) -> Solution:
+    """The arms' means, with their allowances and with what makes them fragile."""
     values, rarer = [], {}
-    for k, (level, task, fit) in enumerate(zip(problem.overlap.levels, tasks, fits, strict=True)):
+    for k, (level, task, mean) in enumerate(zip(problem.overlap.levels, tasks, means, strict=True)):
         y = task.arm.y[task.arm.seen]
-        rarer[problem.sample.arm_name(level)] = n_events = int(min(y.sum(), len(y) - y.sum()))
-        value = ArmValue(
-            fit.estimate,
-            np.full(len(task.arm.y), np.nan) if fit.influence is None else fit.influence,
-            _allowances(problem, k, task, fit, is_binary),
-            fit.converged,
-            fit.n_iter,
+        rarer[problem.design.arm_name(level)] = n_events = int(min(y.sum(), len(y) - y.sum()))
+        value = problem.value(
+            mean.estimate,
+            problem.blank.influence if mean.influence is None else mean.influence,
+            {k: _term(problem, k, task, mean, is_binary)},
+            converged=mean.converged,
+            n_iter=mean.n_iter,
             is_probability=is_binary,
             is_constant=np.ptp(y) == 0,
             is_fragile=is_binary and n_events < FEWEST_EVENTS,
         )
         values.append(value)
-    concerns: list[Concern] = []
     if all(value.is_constant for value in values):
         message = f"{name} is constant within arms, so there is no standard error: stderr_ is NaN."
-        concerns.append((SmallSampleWarning, message))
-    elif any(value.is_fragile for value in values):
+        return Solution(values, [(SmallSampleWarning, message)])
+    if any(value.is_fragile for value in values):
         message = (
             f"The rarer value of {name} occurs only this often: {rarer}. With under "
             f"{FEWEST_EVENTS} in an arm, the interval is too narrow to trust."
         )
-        concerns.append((SmallSampleWarning, message))
-    return ArmValues([[value] for value in values], concerns, details)
+        return Solution(values, [(SmallSampleWarning, message)])
+    return Solution(values)
 
 
-def _allowances(
-    problem: Problem, k: int, task: MeanTask, fit: ArmFit, is_binary: bool
-) -> Allowances:
-    if fit.prediction is None:
-        return Allowances()
-    noise, stack = None, problem.disagreement
-    if is_binary and np.ptp(fit.prediction) > 0:
-        noise = np.clip(fit.prediction, 0, 1) * np.clip(1 - fit.prediction, 0, 1)
-    elif task.variance is not None and np.ptp(fit.prediction) > 0:
+def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bool) -> ArmTerm:
+    if (prediction := mean.prediction) is None:
+        return ArmTerm(problem.shares[k])
+    noise, residual = None, task.arm.y - prediction
+    if is_binary and np.ptp(prediction) > 0:
+        noise = np.clip(prediction, 0, 1) * np.clip(1 - prediction, 0, 1)
+    elif task.variance is not None and np.ptp(prediction) > 0:
         noise = task.variance()
-    residual = task.arm.y - fit.prediction
-    spread = 0.0 if stack is None else stack.of_outcome(problem.overlap.levels[k])
-    return problem.weightings[k].allowances(residual, noise, spread, fit.excess_gain)
+    spread, weighting = problem.prediction_error(problem.overlap.levels[k]), problem.weightings[k]
+    allowances = weighting.allowances(residual, noise, spread, mean.excess_gain)
+    return ArmTerm.of(problem.shares[k], allowances, weighting.riesz_weight, residual)
 
 
 def _is_binary(y: Array) -> bool:

@@ -2,42 +2,41 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._treatment import by_level
-from sktmle.inputs._vectors import check_option
-from sktmle.nuisance._clipping import TINY, Target
-from sktmle.nuisance._nuisances import Nuisances
-from sktmle.report._positivity import trial_size
-from sktmle.report._rules import point_to_rows
+from sktmle.checks import point_to_rows, trial_size
+from sktmle.inputs import Design, check_option
+from sktmle.nuisance import TINY, TargetPopulation
 
 
 class Population(ABC):
-    def own_level(self, sample: Sample) -> int | None:
+    needs: ClassVar[set[str]] = set()  # of the nuisance models, to say who is in it
+
+    def own_level(self, design: Design) -> int | None:
         """The level whose rows are the population, if there is one."""
         return None
 
     @abstractmethod
-    def target(self, sample: Sample, nuisances: Nuisances) -> Target: ...
+    def target(self, design: Design) -> TargetPopulation: ...
 
     @abstractmethod
-    def describe(self, sample: Sample, target: Target) -> str:
+    def describe(self, design: Design, target: TargetPopulation) -> str:
         """Who is in it, in words."""
 
-    def weights(self, target: Target) -> Array:
+    def weights(self, target: TargetPopulation) -> Array:
         return target.members
 
 
 class Everyone(Population):
-    def target(self, sample: Sample, nuisances: Nuisances) -> Target:
-        ones = sample.weight if sample.sample_weight is None else np.ones(len(sample))
-        return Target("all rows", ones, ones, np.zeros((len(sample.levels), 1)))
+    def target(self, design: Design) -> TargetPopulation:
+        ones = design.weight if design.sample_weight is None else np.ones(len(design))
+        return TargetPopulation("all rows", ones, ones, np.zeros((len(design.levels), 1)))
 
-    def describe(self, sample: Sample, target: Target) -> str:
-        return f"All {np.count_nonzero(sample.weight):,} rows."
+    def describe(self, design: Design, target: TargetPopulation) -> str:
+        return f"All {np.count_nonzero(design.weight):,} rows."
 
 
 @dataclass(frozen=True)
@@ -46,68 +45,76 @@ class Recipients(Population):
 
     of_control: bool
 
-    def own_level(self, sample: Sample) -> int:
-        level = sample.levels.control if self.of_control else sample.levels.treated
+    def own_level(self, design: Design) -> int:
+        level = design.levels.control if self.of_control else design.levels.treated
         if level is None:
             raise ValueError(
-                f"T has {len(sample.levels)} levels, so it is not clear who the treated are. For "
+                f"T has {len(design.levels)} levels, so it is not clear who the treated are. For "
                 "population='treated', set treated_label to the level whose rows are meant."
             )
         return level
 
-    def target(self, sample: Sample, nuisances: Nuisances) -> Target:
-        level, name = self.own_level(sample), "the controls" if self.of_control else "the treated"
-        elasticity = np.eye(len(sample.levels))[:, [level]]
-        chance = by_level(nuisances.propensity)[level]
-        return Target(name, 1.0 * (sample.treatment == level), chance, elasticity, (level,))
+    def target(self, design: Design) -> TargetPopulation:
+        level, name = self.own_level(design), "the controls" if self.of_control else "the treated"
+        elasticity = np.eye(len(design.levels))[:, [level]]
+        chance = design.chances[level]
+        return TargetPopulation(
+            name, 1.0 * (design.treatment == level), chance, elasticity, (level,)
+        )
 
-    def describe(self, sample: Sample, target: Target) -> str:
-        label = sample.levels.labels[self.own_level(sample)]
-        return f"The {_count(sample, target)} in which {sample.names[0]} is {label!r}."
+    def describe(self, design: Design, target: TargetPopulation) -> str:
+        label = design.levels.labels[self.own_level(design)]
+        return f"The {_count(design, target)} in which {design.name} is {label!r}."
 
 
 class OverlapWeighted(Population):
     """Rows count by h = 1 / Σ 1 / chance, which is e(1 - e) for two levels (Li and Li 2019)."""
 
-    def target(self, sample: Sample, nuisances: Nuisances) -> Target:
-        inverse = 1 / np.maximum(by_level(nuisances.propensity), TINY)
+    needs = {"propensity"}
+
+    def target(self, design: Design) -> TargetPopulation:
+        inverse = 1 / np.maximum(design.chances, TINY)
         tilt = 1 / inverse.sum(axis=0)
         # Adding h's first-order response to a row's own T gives (h / chance)², or (T - e)². A mean
         # under those weights allows for the estimation of the propensity, with no fluctuation.
-        members = (tilt * inverse[sample.treatment, np.arange(len(sample))]) ** 2
-        if nuisances.provenance and nuisances.provenance.is_known:
+        members = (tilt * inverse[design.treatment, np.arange(len(design))]) ** 2
+        if design.is_trial:
             members = tilt
-        return Target("the overlap population", members, tilt, tilt * inverse, sample.arms)
+        return TargetPopulation(
+            "the overlap population", members, tilt, tilt * inverse, design.arms
+        )
 
-    def weights(self, target: Target) -> Array:
+    def weights(self, target: TargetPopulation) -> Array:
         return target.tilt
 
-    def describe(self, sample: Sample, target: Target) -> str:
+    def describe(self, design: Design, target: TargetPopulation) -> str:
         light = target.tilt < target.tilt.max() / 5
         text = (
             "All rows, each weighted by how nearly equal its chances of the levels were. These "
-            f"{np.count_nonzero(sample.weight):,} rows give the precision of a randomised trial "
-            f"with {trial_size(sample, target):,.0f} rows in arms of equal size."
+            f"{np.count_nonzero(design.weight):,} rows give the precision of a randomised trial "
+            f"with {trial_size(design, target):,.0f} rows in arms of equal size."
         )
-        if not (share := np.average(light, weights=sample.weight)):
+        if not (share := np.average(light, weights=design.weight)):
             return text
-        rows = point_to_rows(sample.X, light, sample.weight)
+        rows = point_to_rows(design, light, design.weight)
         return f"{text} {share:.1%} of them have under a fifth of the largest weight. {rows}"
 
 
 class Trimmed(Population):
     """The rows with enough overlap, by the rule of least variance (Crump et al. 2009)."""
 
-    def target(self, sample: Sample, nuisances: Nuisances) -> Target:
-        kept = _kept(by_level(nuisances.propensity), sample.weight)
-        return replace(Everyone().target(sample, nuisances).within(kept), name="the rows kept")
+    needs = {"propensity"}
 
-    def describe(self, sample: Sample, target: Target) -> str:
-        if not (sample.weight * (dropped := target.members == 0)).any():
-            return f"{Everyone().describe(sample, target)} Leaving any out would not add precision."
+    def target(self, design: Design) -> TargetPopulation:
+        kept = _kept(design.chances, design.weight)
+        return replace(Everyone().target(design).within(kept), name="the rows kept")
+
+    def describe(self, design: Design, target: TargetPopulation) -> str:
+        if not (design.weight * (dropped := target.members == 0)).any():
+            return f"{Everyone().describe(design, target)} Leaving any out would not add precision."
         return (
-            f"The {_count(sample, target)} that have enough overlap. The others are left out. "
-            + point_to_rows(sample.X, dropped, sample.weight)
+            f"The {_count(design, target)} that have enough overlap. The others are left out. "
+            + point_to_rows(design, dropped, design.weight)
         )
 
 
@@ -121,9 +128,9 @@ def _kept(chances: Array, weight: Array) -> Array:
     return np.asarray(cost <= cost[order[ends[variances.argmin()]]])
 
 
-def _count(sample: Sample, target: Target) -> str:
-    share = np.average(target.members, weights=sample.weight)
-    return f"{np.count_nonzero(target.members * sample.weight):,} rows ({share:.1%})"
+def _count(design: Design, target: TargetPopulation) -> str:
+    share = np.average(target.members, weights=design.weight)
+    return f"{np.count_nonzero(target.members * design.weight):,} rows ({share:.1%})"
 
 
 _BY_NAME = {

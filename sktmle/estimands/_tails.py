@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Vector
-from sktmle.estimands._functionals import ArmValues, Functional, rearranged
+from sktmle.estimands._functionals import Functional, Solution, listed_points, rearranged
 from sktmle.estimands._means import Expectation, solve_means
-from sktmle.estimands._quantiles import Quantiles, thin_tails
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import as_levels, check_option
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.methods._base import Details, Problem
-from sktmle.nuisance._nuisances import integration_points
+from sktmle.estimands._quantiles import Quantiles, quantile_words, thin_tails
+from sktmle.inputs import Outcome, as_levels, check_option
+from sktmle.learners.densities import Distribution
+from sktmle.methods import Problem, integration_points
+from sktmle.targeting import TIED
 
 _TAIL_POINTS = 64  # for the regression alone: its residuals use the outcomes themselves
 _FEWEST_IN_TAIL = 10  # rows, for their mean to be roughly normal
@@ -38,39 +37,53 @@ class Exceedance(Functional):
             )
         return pd.Index(points.astype(float), name="threshold")
 
-    def span(self, sample: Sample) -> tuple[float, float]:
+    def span(self, outcome: Outcome) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def solve(self, problem: Problem) -> ArmValues:
-        points = self.index.to_numpy()
-        cuts = [_as_held(point, problem.sample.y) for point in points]
-        found = _side_by_side([_Above(cut).solve(problem) for cut in cuts])
-        for values in found.by_arm:
-            estimates = rearranged([value.estimate for value in values], -points)
-            values[:] = [replace(v, estimate=e) for v, e in zip(values, estimates, strict=True)]
-        return replace(found, details=Details(thresholds_=points))
+    def describe(self, outcome: Outcome) -> str:
+        return f"the chance that {outcome.name} is over {listed_points(self.index)}"
+
+    def label(self, name: str) -> str:
+        return f"P({name} > threshold)"
+
+    def heading(self, name: str) -> str:
+        return "chance"
+
+    def solve(self, problem: Problem) -> Solution:
+        points, ordered = self.index.to_numpy(), problem.outcome.sorted_values
+        parts = [_Above(_as_held(point, ordered)).solve(problem) for point in points]
+        by_arm = zip(*(part.values for part in parts), strict=True)
+        values = [value for own in by_arm for value in rearranged(own, -points)]
+        concerns = [concern for part in parts for concern in part.concerns]
+        return Solution(values, concerns, {"thresholds_": points})
 
 
-def _as_held(threshold: float, y: Array) -> float:
+def _as_held(threshold: float, ordered: Array) -> float:
     """In single precision 0.1 is a little over 0.1, and must still not count as exceeding it."""
     with np.errstate(over="ignore"):
         single = float(np.float32(threshold))
-    return max(single, threshold) if threshold % 1 and np.any(y == single) else threshold
+    is_held = ordered[min(int(ordered.searchsorted(single)), len(ordered) - 1)] == single
+    return max(single, threshold) if threshold % 1 and is_held else threshold
+
+
+class _Increasing(Expectation):
+    def extremes(self, ordered: Array) -> Array:
+        return np.r_[ordered[:TIED], ordered[max(len(ordered) - TIED, TIED) :]]
 
 
 @dataclass(frozen=True)
-class _Above(Expectation):
+class _Above(_Increasing):
     threshold: float
 
     def transform(self, y: Array) -> Array:
         return y > self.threshold
 
-    def moments(self, distribution: Distribution, y: Array) -> tuple[Array, Array]:
+    def moments(self, distribution: Distribution, ordered: Array) -> tuple[Array, Array]:
         below = distribution.cdf(self.threshold)
         return 1 - below, below * (1 - below)
 
-    def name(self) -> str:
-        return f"Y > {self.threshold:g}"
+    def label(self, name: str) -> str:
+        return f"{name} > {self.threshold:g}"
 
 
 @dataclass(frozen=True)
@@ -90,32 +103,38 @@ class TailMean(Functional):
         check_option(self.tail, "tail", ["upper", "lower"])
         return Quantiles(self.quantiles).index
 
-    def solve(self, problem: Problem) -> ArmValues:
+    def describe(self, outcome: Outcome) -> str:
+        side = "above" if self.tail == "upper" else "below"
+        return f"the mean of {outcome.name} {side} its {quantile_words(self.index)}"
+
+    def label(self, name: str) -> str:
+        return f"{self.tail} tail mean of {name}"
+
+    def solve(self, problem: Problem) -> Solution:
         levels, is_upper = as_levels(self.quantiles), self.tail == "upper"
         shares, quantiles = 1 - levels if is_upper else levels, Quantiles(levels).solve(problem)
+        cuts = [quantiles.values[j :: len(levels)] for j in range(len(levels))]
         parts = []
-        for j, (level, share) in enumerate(zip(levels, shares, strict=True)):
+        for level, share, by_arm in zip(levels, shares, cuts, strict=True):
             tasks = [
-                _Beyond(values[j].estimate, share, is_upper).task(problem, k)
-                for k, values in enumerate(quantiles.by_arm)
+                _Beyond(cut.estimate, share, is_upper).task(problem, k)
+                for k, cut in enumerate(by_arm)
             ]
             parts.append(solve_means(problem, tasks, f"Y beyond its {level:g} quantile", False))
-        found = _side_by_side(parts)
-        for arm, values, cuts in zip(
-            problem.overlap.levels, found.by_arm, quantiles.by_arm, strict=True
-        ):
-            is_thin, concerns = thin_tails(problem, arm, levels, shares, _FEWEST_IN_TAIL)
-            found.concerns.extend(concerns)
-            estimates = rearranged([value.estimate for value in values], levels)
-            values[:] = [
-                replace(value, estimate=estimate, is_fragile=thin, converged=cut.converged)
-                for value, estimate, thin, cut in zip(values, estimates, is_thin, cuts, strict=True)
+        values, concerns = [], [concern for part in parts for concern in part.concerns]
+        for k in range(len(problem.arms)):
+            is_thin, found = thin_tails(problem, k, levels, shares, _FEWEST_IN_TAIL)
+            concerns += found
+            own = [
+                replace(part.values[k], is_fragile=thin, converged=by_arm[k].converged)
+                for part, thin, by_arm in zip(parts, is_thin, cuts, strict=True)
             ]
-        return replace(found, details=quantiles.details)
+            values += rearranged(own, levels)
+        return Solution(values, concerns, quantiles.attributes)
 
 
 @dataclass(frozen=True)
-class _Beyond(Expectation):
+class _Beyond(_Increasing):
     """The quantile, plus any excess over it divided by the tail's share. This holds at ties too."""
 
     quantile: float
@@ -128,11 +147,8 @@ class _Beyond(Expectation):
     def transform(self, y: Array) -> Array:
         return self.quantile + (self._clipped(y) - self.quantile) / self.share
 
-    def points(self, y: Array) -> Array:
-        return integration_points(np.unique(np.r_[self._clipped(y), self.quantile]), _TAIL_POINTS)
-
-
-def _side_by_side(parts: list[ArmValues]) -> ArmValues:
-    by_arm = zip(*(part.by_arm for part in parts), strict=True)
-    concerns = [concern for part in parts for concern in part.concerns]
-    return ArmValues([[value for [value] in values] for values in by_arm], concerns)
+    def points(self, ordered: Array) -> Array:
+        cut = ordered.searchsorted(self.quantile)
+        tail = (self.quantile, ordered[cut:]) if self.is_upper else (ordered[:cut], self.quantile)
+        ordered = np.r_[tail]
+        return integration_points(ordered[np.r_[True, ordered[1:] > ordered[:-1]]], _TAIL_POINTS)

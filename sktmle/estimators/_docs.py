@@ -88,6 +88,8 @@ COMMON = """
     ----------
     estimate_, stderr_ : ndarray of shape (n_estimates,)
         By level, and within a level by quantile or threshold.
+    covariance_ : ndarray of shape (n_estimates, n_estimates)
+        The estimates' joint covariance. Its diagonal is the square of ``stderr_``.
     stderr_steps_ : DataFrame
         Each standard error after each step on the way from the raw influence values, which shows
         how much the clusters, the bootstrap, each allowance and the repeats added.

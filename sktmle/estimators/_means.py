@@ -1,18 +1,13 @@
-"""The estimators of means (Porter et al. 2011)."""
+"""The estimators of means (Porter et al. 2011) and of the effect's variance (Levy et al. 2021)."""
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner, Table, Vector
-from sktmle.estimands._contrasts import Itself
-from sktmle.estimands._estimand import Estimand
-from sktmle.estimands._means import Mean
-from sktmle.estimands._populations import Everyone
+from sktmle.estimands import Difference, EffectVariance, Estimand, Everyone, Identity, Mean
 from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._settings import Parts
-from sktmle.inputs._sample import Coding
 
 
 def predict(self: CausalEstimator, X: Table) -> Array:
@@ -21,9 +16,11 @@ def predict(self: CausalEstimator, X: Table) -> Array:
     With three or more levels, there is a column for each but the control. For a missing outcome,
     it is the conditional mean. A Dask table gives a lazy Dask array.
     """
-    models, arms = self._fitted_models(), self._rows.arms
-    effects = partial(models.predict_effects, arms, self._rows.levels.control)
-    return self._predicted(X, effects, len(arms) - 1)
+    fit = self._trained_fit()
+    effects = partial(
+        fit.require_models().predict_effects, fit.design.arms, fit.design.levels.control
+    )
+    return self._predicted(X, effects, len(fit.design.arms) - 1)
 
 
 @fill_doc(**PARTS)
@@ -55,9 +52,8 @@ class MissingOutcomeMean(CausalEstimator):
 
     predict = predict
 
-    def _parts(self) -> Parts:
-        estimand = Estimand(Mean(self.outcome_bounds), Itself(), Everyone())
-        return Parts(estimand, Coding(self.treated_label, is_effect=False), self.outcome_learner)
+    def _estimand(self) -> Estimand:
+        return Estimand(Mean(self.outcome_bounds), Identity(), Everyone())
 
 
 @fill_doc(**PARTS)
@@ -93,9 +89,8 @@ class AverageTreatmentEffect(Effect):
 
     predict = predict
 
-    def _parts(self) -> Parts:
-        estimand = Estimand.named(Mean(self.outcome_bounds), self.contrast, self.population)
-        return self._effect(estimand, self.outcome_learner)
+    def _estimand(self) -> Estimand:
+        return Estimand.named(Mean(self.outcome_bounds), self.contrast, self.population)
 
 
 @fill_doc(**PARTS)
@@ -130,6 +125,53 @@ class AverageEffectOnTreated(Effect):
 
     predict = predict
 
-    def _parts(self) -> Parts:
-        estimand = Estimand.named(Mean(self.outcome_bounds), self.contrast, "treated")
-        return self._effect(estimand, self.outcome_learner)
+    def _estimand(self) -> Estimand:
+        return Estimand.named(Mean(self.outcome_bounds), self.contrast, "treated")
+
+
+@fill_doc(**PARTS)
+@dataclass(eq=False, repr=False)
+class TreatmentEffectVariance(Effect):
+    """The ATE, the variance of the conditional effect (VTE), and its square root.
+
+    The VTE is not doubly robust: it is biased down by the outcome model's error in the
+    conditional effect. Its interval allows for the part of that error which comes from noise or
+    shrinkage. It never goes below zero, and its p-value is that of a test of
+    no heterogeneity, which is cross-fitted even if the estimate is not.
+
+    Parameters
+    ----------
+    {propensity}
+    {outcome}
+    method : str or ``TMLE``, default="tmle"
+        "tmle" is the one-step TMLE, "iterative" the iterated one, and "aipw" the estimating
+        equation. "plugin" has delta-method errors for a linear or logistic regression.
+    correct_bias : "auto" or bool, default="auto"
+        Add back the part of that bias which the spread between the folds' fits can measure.
+        "auto" does so for the presets only: a forest's own randomness would inflate it. False
+        gives the paper's estimator. The interval is the same either way.
+    {effect}
+    {common}
+    conditional_effects_ : ndarray of shape (n_rows,)
+        Each row's held-out conditional effect under the initial fit.
+
+    Examples
+    --------
+    >>> from sktmle import TreatmentEffectVariance
+    >>> from sktmle.datasets import make_levy
+    >>> data = make_levy(1000, design="case1", random_state=0)
+    >>> spread = TreatmentEffectVariance("fast", "fast", random_state=0).fit(data.X, data.T, data.Y)
+    >>> list(spread.summary().index)
+    ['ate', 'vte', 'sqrt_vte']
+    """
+
+    outcome_learner: Learner = None
+    _: KW_ONLY
+    outcome_bounds: Vector = None
+    correct_bias: bool | str = "auto"
+
+    predict = predict
+
+    def _estimand(self) -> Estimand:
+        mean = Mean(self.outcome_bounds)
+        return EffectVariance(mean, Difference(), Everyone(), self.correct_bias)

@@ -4,14 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Learner, Vector
-from sktmle.estimands._contrasts import Itself
-from sktmle.estimands._estimand import Estimand
-from sktmle.estimands._populations import Everyone
-from sktmle.estimands._quantiles import Quantiles
+from sktmle.estimands import Estimand, Everyone, Identity, Quantiles
 from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._settings import Parts
-from sktmle.inputs._sample import Coding
 
 
 @fill_doc(**PARTS)
@@ -43,10 +38,8 @@ class MissingOutcomeQuantile(CausalEstimator):
     quantiles: Vector = 0.5
     adjust_for_propensity: bool = False
 
-    def _parts(self) -> Parts:
-        estimand = Estimand(Quantiles(self.quantiles), Itself(), Everyone())
-        coding = Coding(self.treated_label, is_effect=False)
-        return Parts(estimand, coding, self.density_learner, self.adjust_for_propensity)
+    def _estimand(self) -> Estimand:
+        return Estimand(Quantiles(self.quantiles), Identity(), Everyone())
 
 
 @fill_doc(**PARTS)
@@ -82,9 +75,8 @@ class QuantileTreatmentEffect(Effect):
     contrast: str = "difference"
     population: str = "all"
 
-    def _parts(self) -> Parts:
-        estimand = Estimand.named(Quantiles(self.quantiles), self.contrast, self.population)
-        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)
+    def _estimand(self) -> Estimand:
+        return Estimand.named(Quantiles(self.quantiles), self.contrast, self.population)
 
 
 @fill_doc(**PARTS)
@@ -121,6 +113,5 @@ class QuantileEffectOnTreated(Effect):
     adjust_for_propensity: bool = False
     contrast: str = "difference"
 
-    def _parts(self) -> Parts:
-        estimand = Estimand.named(Quantiles(self.quantiles), self.contrast, "treated")
-        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)
+    def _estimand(self) -> Estimand:
+        return Estimand.named(Quantiles(self.quantiles), self.contrast, "treated")

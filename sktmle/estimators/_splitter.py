@@ -6,11 +6,16 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from sktmle._typing import Seed, Table, Vector
-from sktmle.inputs._table import as_array, get_column, is_frame
-from sktmle.inputs._treatment import MAX_LEVELS
-from sktmle.inputs._vectors import as_groups, as_vector, check_count
-from sktmle.learners.engine._fitting import draw_seed
-from sktmle.learners.engine._splits import Split, stratified_splits
+from sktmle.inputs import (
+    MAX_LEVELS,
+    as_array,
+    as_groups,
+    as_vector,
+    check_count,
+    get_column,
+    is_frame,
+)
+from sktmle.learners.engine import Split, draw_seed, stratified_splits
 
 
 class TreatmentKFold(BaseCrossValidator):

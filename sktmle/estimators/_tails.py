@@ -4,11 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Learner, Vector
-from sktmle.estimands._estimand import Estimand
-from sktmle.estimands._tails import Exceedance, TailMean
+from sktmle.estimands import Estimand, Exceedance, TailMean
 from sktmle.estimators._base import Effect
 from sktmle.estimators._docs import PARTS
-from sktmle.estimators._settings import Parts
 
 
 @fill_doc(**PARTS)
@@ -47,9 +45,8 @@ class ExceedanceEffect(Effect):
     contrast: str = "difference"
     population: str = "all"
 
-    def _parts(self) -> Parts:
-        estimand = Estimand.named(Exceedance(self.thresholds), self.contrast, self.population)
-        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)
+    def _estimand(self) -> Estimand:
+        return Estimand.named(Exceedance(self.thresholds), self.contrast, self.population)
 
 
 @fill_doc(**PARTS)
@@ -92,7 +89,6 @@ class TailMeanEffect(Effect):
     contrast: str = "difference"
     population: str = "all"
 
-    def _parts(self) -> Parts:
+    def _estimand(self) -> Estimand:
         functional = TailMean(self.quantiles, self.tail)
-        estimand = Estimand.named(functional, self.contrast, self.population)
-        return self._effect(estimand, self.density_learner, self.adjust_for_propensity)
+        return Estimand.named(functional, self.contrast, self.population)

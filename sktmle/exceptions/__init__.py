@@ -1,5 +1,14 @@
 """The warnings and errors of sktmle."""
 
+from sktmle.exceptions._warn import (
+    Held,
+    each_warning_once,
+    held_messages,
+    held_warnings,
+    ignoring,
+    warn,
+)
+
 __all__ = [
     "DataWarning",
     "InferenceWarning",

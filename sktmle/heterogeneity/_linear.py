@@ -10,46 +10,31 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy.special import expit
 
-from sktmle._typing import Array
-from sktmle.estimands._contrasts import Difference
-from sktmle.estimands._estimand import Estimand
-from sktmle.estimands._means import FEWEST_EVENTS, Mean
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import settings_of
-from sktmle.estimators._settings import Settings
-from sktmle.estimators._subgroups import FEWEST_CLUSTERS, FEWEST_ROWS
-from sktmle.exceptions import DataWarning
-from sktmle.exceptions._warn import warn
-from sktmle.inference._allowances import Allowances, Weighting
-from sktmle.inference._pipeline import Block, Pipeline, Scores
-from sktmle.inference._units import Units
-from sktmle.methods._base import MeanTask, Problem
-from sktmle.methods._simple import AIPW
-from sktmle.methods._tmle import TMLE
-from sktmle.nuisance._clipping import Target
-from sktmle.report._balance import IMBALANCE
-from sktmle.report._checks import chance_limit
-from sktmle.targeting._logistic import fit_logistic
+from sktmle._typing import Array, Table
+from sktmle.analysis import FEWEST_CLUSTERS, FEWEST_ROWS, Fit, fit_of
+from sktmle.checks import IMBALANCE, chance_limit
+from sktmle.estimands import FEWEST_EVENTS, Difference, Estimand, Mean
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import DataWarning, warn
+from sktmle.inference import ArmTerm, Shares, Value, Weighting
+from sktmle.methods import AIPW, TMLE, Efficient, MeanTask, Problem
+from sktmle.nuisance import TargetPopulation
 
 
-def effect_settings(effect: CausalEstimator, function: str) -> Settings:
-    """Those of the fit, for a difference of means."""
-    settings = settings_of(effect, function)
-    estimand = settings.parts.estimand
-    if not isinstance(estimand.functional, Mean):
-        settings_of(effect, function, Mean)
-    if len(effect._rows.arms) < 2:
-        raise ValueError(f"{function} compares levels of a treatment, and this fit has only one.")
-    if not isinstance(settings.method, TMLE | AIPW):
-        raise ValueError(
-            f"{function} needs method='tmle' or 'aipw', and the fit has {settings.method._name!r}."
-        )
-    return settings.asking(Estimand(estimand.functional, Difference(), estimand.population))
+def mean_effect_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:
+    """The fit, as one of a difference of means."""
+    fit = fit_of(effect, tool, X=X)
+    if not isinstance(fit.estimand.functional, Mean):
+        fit_of(effect, tool, Mean)  # which refuses it
+    if len(fit.design.arms) < 2:
+        raise ValueError(f"{tool} compares levels of a treatment, and this fit has only one.")
+    if not isinstance(method := fit.analysis.method, TMLE | AIPW):
+        raise ValueError(f"{tool} needs method='tmle' or 'aipw', and the fit has {method._name!r}.")
+    return replace(fit, analysis=fit.analysis.with_contrast(Difference()))
 
 
-def retargeted(problem: Problem, target: Target) -> Problem:
+def retargeted(problem: Problem, target: TargetPopulation) -> Problem:
     """The problem for another population, which must still have every arm."""
     other = problem.for_target(target)
     if other.overlap.levels != problem.overlap.levels:
@@ -57,15 +42,7 @@ def retargeted(problem: Problem, target: Target) -> Problem:
     return other
 
 
-@dataclass(frozen=True)
-class Sum:
-    """One estimate from one split."""
-
-    block: Block
-    is_small: bool  # it rests on too few rows, clusters or events
-
-
-def interleaved(by_level: list[list[Sum]]) -> list[Sum]:
+def interleaved(by_level: list[list[Value]]) -> list[Value]:
     """In the order of a summary, where the level changes fastest."""
     return [one for group in zip(*by_level, strict=True) for one in group]
 
@@ -75,16 +52,16 @@ class RowTerms:
     problem: Problem
     levels: Sequence[int]
     predictions: Array  # levels by rows
-    design: Array
+    basis: Array
 
     @classmethod
     def targeted(
-        cls, problem: Problem, estimand: Estimand, levels: Sequence[int], design: Array
+        cls, problem: Problem, estimand: Estimand, levels: Sequence[int], basis: Array
     ) -> "RowTerms":
-        """A TMLE first takes the weighted residuals to zero against each column of the design."""
+        """A TMLE first takes the weighted residuals to zero against each column of the basis."""
         tasks = cast(Mean, estimand.functional).tasks(problem)
-        fits = [_fit(problem, level, tasks[level], design) for level in levels]
-        return cls(problem, levels, np.array(fits), design)
+        fits = [_predictions(problem, level, tasks[level], basis) for level in levels]
+        return cls(problem, levels, np.array(fits), basis)
 
     @property
     def share(self) -> Array:
@@ -95,18 +72,20 @@ class RowTerms:
         """Levels by rows."""
         arms = [self.problem.arms[level] for level in self.levels]
         pairs = zip(arms, self.predictions, strict=True)
-        return np.array([arm.share * mean + arm.leverage * (arm.y - mean) for arm, mean in pairs])
+        return np.array(
+            [arm.share * mean + arm.riesz_weight * (arm.y - mean) for arm, mean in pairs]
+        )
 
     @cached_property
     def effects(self) -> Array:
         """The terms of the second level, less those of the first."""
         return np.asarray(self.values[1] - self.values[0])
 
-    def of_effect(self, weight: Array, centre: Array | float) -> Sum:
+    def of_effect(self, weight: Array, centre: Array | float) -> Value:
         """The mean of the weight times the conditional effect."""
         return self.total(np.array([-weight, weight]), centre)
 
-    def total(self, weights: Array, centre: Array | float, offset: Array | float = 0.0) -> Sum:
+    def total(self, weights: Array, centre: Array | float, offset: Array | float = 0.0) -> Value:
         """``weights`` is levels by rows, and ``offset`` is added to each row's term.
 
         ``centre`` is how fast the estimate falls as a row's share grows: the estimate itself, if
@@ -114,96 +93,71 @@ class RowTerms:
         """
         terms = np.sum(weights * self.values, axis=0) + offset
         influence = len(terms) * (terms - self.share * centre)
-        sample, leverages, allowances, is_small = self.problem.sample, [], [], False
-        for level, weight, mean in zip(self.levels, np.abs(weights), self.predictions, strict=True):
-            weighting = _scaled(self.problem.weightings[level], weight)
-            if weight @ self.share > 0:
-                is_small |= self._is_small(level, weighting.leverage)
-            if weighting.leverage.any():
-                leverages.append(weighting.leverage)
-                allowances.append(self._allowances(level, weighting, mean))
-        units = Units.of(sample.weight, sample.groups, leverages or [sample.weight])
-        units = replace(units, leverage=np.maximum(units.leverage, self._hat[units.weighted]))
-        scores = Scores(
-            np.array([terms.sum()]),
-            influence[:, None],
-            Allowances.combined(allowances, np.ones(len(allowances))),
-            is_degenerate=self._is_degenerate(weights),
+        by_arm, is_small = {}, False
+        for level, weight, mean in zip(self.levels, weights, self.predictions, strict=True):
+            weighting = self.problem.weightings[level].times(np.abs(weight))
+            if np.abs(weight) @ self.share > 0:
+                is_small |= self._is_small(level, weighting.riesz_weight)
+            if weighting.riesz_weight.any():
+                by_arm[level] = self._term(level, weighting, mean, np.sign(weight))
+        return self.problem.value(
+            terms.sum(),
+            influence,
+            by_arm or {self.levels[0]: ArmTerm(self._shares(self.problem.design.weight))},
+            is_constant=self._is_degenerate(weights),
+            is_fragile=is_small,
         )
-        return Sum((Pipeline(units, self.problem.as_published), scores), is_small)
 
     @cached_property
     def _hat(self) -> Array:
-        """How far each row or cluster draws the fit on the design toward itself, in any arm."""
-        clusters, found = self.problem.pipeline.units.clusters, []
+        """How far each row or cluster draws the fit on the basis toward itself, in any arm."""
+        units, found = self.problem.design.units, []
         for level in self.levels:
-            mass = self.problem.arms[level].leverage
-            sums = self.design * mass[:, None]
-            inverse = np.linalg.pinv(sums.T @ self.design, hermitian=True)
-            if clusters is not None:
-                mass = np.bincount(clusters, mass)
-                sums = np.column_stack([np.bincount(clusters, column) for column in sums.T])
+            mass = self.problem.arms[level].riesz_weight
+            sums = self.basis * mass[:, None]
+            inverse = np.linalg.pinv(sums.T @ self.basis, hermitian=True)
+            mass, sums = units.sums(mass), np.column_stack(list(map(units.sums, sums.T)))
             found.append(np.einsum("ij,ij->i", sums @ inverse, sums) / np.where(mass > 0, mass, 1))
         return np.asarray(np.max(found, axis=0))
 
     def _is_degenerate(self, weights: Array) -> bool:
         """Is there an arm with one unit, or none whose outcomes vary?"""
-        sample, sizes, spreads = self.problem.sample, [], []
+        design, sizes, spreads = self.problem.design, [], []
         for level, weight in zip(self.levels, np.abs(weights), strict=True):
             if weight @ self.share > 0:
                 arm = self.problem.arms[level]
-                sizes.append(sample.count_units(rows := arm.seen & (weight > 1e-9 * weight.max())))
+                sizes.append(design.count_units(rows := arm.seen & (weight > 1e-9 * weight.max())))
                 spreads.append(np.ptp(arm.y[rows]) if rows.any() else 0)
         return bool(sizes) and (min(sizes) < 2 or not any(spreads))
 
-    def _allowances(self, level: int, weighting: Weighting, mean: Array) -> Allowances:
-        arm, stack = self.problem.arms[level], self.problem.disagreement
+    def _term(self, level: int, weighting: Weighting, mean: Array, signs: Array) -> ArmTerm:
+        arm, shares = self.problem.arms[level], self._shares(weighting.riesz_weight)
         if arm.is_complete:
-            return Allowances()
-        chance = np.clip(mean, 0, 1)
-        noise = chance * (1 - chance) if self.problem.sample.is_binary else None
-        return weighting.allowances(
-            arm.y - mean, noise, 0.0 if stack is None else stack.of_outcome(level)
-        )
+            return ArmTerm(shares)
+        chance, residual = np.clip(mean, 0, 1), signs * (arm.y - mean)
+        noise = chance * (1 - chance) if self.problem.outcome.is_binary else None
+        allowances = weighting.allowances(arm.y - mean, noise, self.problem.prediction_error(level))
+        return ArmTerm.of(shares, allowances, weighting.riesz_weight, residual)
 
-    def _is_small(self, level: int, leverage: Array) -> bool:
-        sample, rows = self.problem.sample, leverage > 1e-9 * leverage.max()
-        if not rows.any() or leverage.sum() ** 2 / (leverage @ leverage) < FEWEST_ROWS - 1e-9:
+    def _shares(self, weight: Array) -> Shares:
+        shares = self.problem.design.units.shares(weight).of_units
+        return Shares(shares, np.maximum(shares, self._hat))
+
+    def _is_small(self, level: int, weight: Array) -> bool:
+        design, rows = self.problem.design, weight > 1e-9 * weight.max()
+        if not rows.any() or weight.sum() ** 2 / (weight @ weight) < FEWEST_ROWS - 1e-9:
             return True
         # Outcomes that are mostly one value, as spend is zero, tell only through the others.
         y = self.problem.arms[level].y[rows]
         return bool(
-            sample.count_units(rows) < FEWEST_CLUSTERS or np.sum(y != np.median(y)) < FEWEST_EVENTS
+            design.count_units(rows) < FEWEST_CLUSTERS or np.sum(y != np.median(y)) < FEWEST_EVENTS
         )
 
 
-def _scaled(weighting: Weighting, weight: Array) -> Weighting:
-    return replace(
-        weighting,
-        leverage=weighting.leverage * weight,
-        unclipped=weighting.unclipped * weight,
-        expected=weighting.expected * weight**2,
-        doubt=None if weighting.doubt is None else weighting.doubt * weight,
-    )
-
-
-def _fit(problem: Problem, level: int, task: MeanTask, design: Array) -> Array:
-    """The inverse weights go in the rows' weights, so that the step cannot be magnified."""
-    arm, bounds = task.arm, task.bounds
-    if arm.is_complete and problem.nuisances.outcome[level] is None:
-        return np.full(len(arm.y), arm.leverage @ arm.y)  # any prediction cancels
-    prediction, rows = task.predict(), arm.seen
-    if not isinstance(problem.method, TMLE):
-        return prediction
-    y, weight = arm.y[rows], arm.leverage[rows]
-    # A model may rightly predict beyond the outcomes seen, and the logistic step would cut it off.
-    if problem.method.submodel == "linear" or any(bounds.is_soft):
-        root = np.sqrt(weight)
-        step = np.linalg.lstsq(design[rows] * root[:, None], root * (y - prediction[rows]))[0]
-        return np.asarray(prediction + design @ step)
-    offset = bounds.logit(prediction)
-    step = fit_logistic(design[rows], bounds.to_unit(y), weight, offset[rows], tolerance=1e-14)
-    return bounds.from_unit(expit(offset + design @ step))
+def _predictions(problem: Problem, level: int, task: MeanTask, basis: Array) -> Array:
+    if (arm := task.arm).is_complete and problem.outcome.predictions[level] is None:
+        return np.full(len(arm.y), arm.riesz_weight @ arm.y)  # any prediction cancels
+    return cast(Efficient, problem.method)._along(task, basis)
 
 
 def warn_if_unbalanced(problem: Problem, columns: Array, names: Sequence[str]) -> None:
@@ -212,9 +166,9 @@ def warn_if_unbalanced(problem: Problem, columns: Array, names: Sequence[str]) -
     centred = columns - share @ columns
     spread = np.sqrt(share @ centred**2)
     for arm in problem.arms:
-        terms = (arm.leverage - share)[:, None] * centred
+        terms = (arm.riesz_weight - share)[:, None] * centred
         n_tests = len(names) * len(problem.arms)
-        limit = chance_limit(problem.sample, [arm.leverage], terms, n_tests)
+        limit = chance_limit(problem.design, [arm.riesz_weight], terms, n_tests)
         for k in np.flatnonzero(
             np.abs(terms.sum(axis=0)) > np.maximum(limit, IMBALANCE * spread)
         ).tolist():

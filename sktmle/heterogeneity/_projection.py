@@ -4,26 +4,26 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
-from sktmle.estimands._estimand import crossed
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import in_memory, problems_of
-from sktmle.exceptions._warn import each_warning_once
-from sktmle.heterogeneity._linear import (
-    RowTerms,
-    Sum,
-    effect_settings,
-    interleaved,
-    warn_if_unbalanced,
-)
+from sktmle.checks import number, sentence, with_interval
+from sktmle.estimands import crossed
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import each_warning_once
+from sktmle.heterogeneity._linear import RowTerms, interleaved, mean_effect_fit, warn_if_unbalanced
 from sktmle.heterogeneity._results import Projection
-from sktmle.inputs._alignment import check_aligned
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import as_series, as_table, column_labels, get_column
-from sktmle.inputs._vectors import as_numbers
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.report._words import number, sentence, with_interval
+from sktmle.inference import Value
+from sktmle.inputs import (
+    Design,
+    as_numbers,
+    as_series,
+    as_table,
+    check_aligned,
+    column_labels,
+    get_column,
+)
+from sktmle.learners.engine import limited_threads
+from sktmle.partitions import in_memory
 
-MAX_TERMS = 200
+MAX_TERMS = 200  # each keeps influence values for every row
 _COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave
 
 
@@ -50,37 +50,34 @@ def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
     --------
     >>> from sktmle import AverageTreatmentEffect
     >>> from sktmle.datasets import make_levy
-    >>> data = make_levy(1000, design="case1", random_state=0)
+    >>> data = make_levy(1000, matrix="case1", random_state=0)
     >>> effect = AverageTreatmentEffect("fast", "fast", random_state=0).fit(data.X, data.T, data.Y)
     >>> list(linear_projection(effect, data.X[:, :2]).summary().index)
     ['intercept', 'x0', 'x1']
     """
-    settings = effect_settings(effect, "linear_projection")
-    estimand, sample = settings.parts.estimand, effect._rows
-    names, columns = _read_basis(in_memory(basis), sample)
+    fit = mean_effect_fit(effect, "linear_projection")
+    estimand, design = fit.estimand, fit.design
+    names, columns = _read_basis(in_memory(basis), design)
     splits = []
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings)
+        problems = fit.problems()
         for problem in problems:
-            design, duals = _orthonormal(columns, problem.arms[0].share, names)
+            matrix, duals = _orthonormal(columns, problem.arms[0].share, names)
             by_level = [
-                _coefficients(RowTerms.targeted(problem, estimand, pair, design), design, duals)
-                for pair in estimand.contrast.compared(sample)
+                _coefficients(RowTerms.targeted(problem, estimand, pair, matrix), matrix, duals)
+                for pair in estimand.contrast.compared(design)
             ]
             splits.append(interleaved(by_level))
-        terms = pd.Index(["intercept", *names], name="term")
-        levels = estimand.factors(sample)
-        found = Projection._of(
-            splits, crossed([terms, *levels]), f"Coefficient of the effect on {sample.names[1]}"
-        )
+        index = crossed([pd.Index(["intercept", *names], name="term"), *estimand.factors(design)])
+        label = f"Coefficient of the effect on {fit.outcome.name}"
         warn_if_unbalanced(problems[0], columns, [f"The basis column {n!r}" for n in names])
-        found._warn(sample)
+        found = Projection._from_values(splits, index, fit.outcome, label)
     found._sentence = _explained(found)
     return found
 
 
-def _coefficients(terms: RowTerms, design: Array, duals: Array) -> list[Sum]:
-    fitted = design @ (terms.effects @ design)
+def _coefficients(terms: RowTerms, matrix: Array, duals: Array) -> list[Value]:
+    fitted = matrix @ (terms.effects @ matrix)
     return [terms.of_effect(dual, dual * fitted) for dual in duals.T]
 
 
@@ -98,16 +95,16 @@ def _orthonormal(columns: Array, share: Array, names: list[str]) -> tuple[Array,
             "constant or follows from the columns before it. Drop it: an intercept is always added."
         )
     inverse = np.linalg.inv(triangle)
-    design = standard @ inverse
-    duals = design @ inverse.T / np.r_[1, spreads]
+    matrix = standard @ inverse
+    duals = matrix @ inverse.T / np.r_[1, spreads]
     duals[:, 0] -= duals[:, 1:] @ means
-    return design, duals
+    return matrix, duals
 
 
-def _read_basis(basis: Table, sample: Sample) -> tuple[list[str], Array]:
+def _read_basis(basis: Table, design: Design) -> tuple[list[str], Array]:
     if isinstance(basis, str) or basis is None or np.ndim(basis) == 0:
         raise ValueError(f"basis must hold the columns themselves, as X[['age']]; got {basis!r}.")
-    check_aligned(basis, "basis", sample)
+    check_aligned(basis, "basis", design)
     if np.ndim(basis) == 1:
         labels, parts = [str(getattr(basis, "name", None) or "x0")], [as_series(basis)]
     else:
@@ -138,9 +135,8 @@ def _read_basis(basis: Table, sample: Sample) -> tuple[list[str], Array]:
 
 def _explained(found: Projection) -> str:
     clauses = []
-    for (level, rows), p_value in zip(
-        found._by_level().items(), found.equality_test()["p_value"], strict=True
-    ):
+    for level, rows in found._by_level().items():
+        p_value = found._p_value(level)
         name = "the effect" + ("" if level is None else f" of {level!r}")
         if np.isnan(rows["stderr"]).any():
             clauses.append(f"the outcomes say too little to test for a trend in {name}")
@@ -152,8 +148,9 @@ def _explained(found: Projection) -> str:
             continue
         term = (rows["estimate"] / rows["stderr"]).abs().iloc[1:].idxmax()
         slope = with_interval(*rows.loc[term, ["estimate", "ci_lower", "ci_upper"]])
+        others = " when the other columns stay the same" if len(rows) > 2 else ""
         clauses.append(
             f"{name} varies with the basis, most clearly with {term}, each unit of which changes "
-            f"it by {slope}" + " when the other columns stay the same" * (len(rows) > 2)
+            f"it by {slope}{others}"
         )
     return sentence(clauses)

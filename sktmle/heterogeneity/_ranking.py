@@ -12,31 +12,31 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
-from sktmle.estimands._estimand import Estimand, crossed
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import in_memory, problems_of
-from sktmle.estimators._settings import Settings
-from sktmle.exceptions._warn import each_warning_once
-from sktmle.heterogeneity._leaks import warn_if_own
-from sktmle.heterogeneity._learning import learn
-from sktmle.heterogeneity._linear import (
-    RowTerms,
-    Sum,
-    effect_settings,
-    interleaved,
-    warn_if_unbalanced,
-)
+from sktmle.analysis import Analysis
+from sktmle.checks import number, sentence, with_interval
+from sktmle.estimands import Estimand, crossed
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import each_warning_once, held_warnings
+from sktmle.heterogeneity._linear import RowTerms, interleaved, mean_effect_fit, warn_if_unbalanced
 from sktmle.heterogeneity._ranks import Ranks, SpanWeights, autoc, qini
 from sktmle.heterogeneity._results import Findings, Ranking
-from sktmle.inputs._alignment import check_aligned
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._treatment import ByLevel, Levels
-from sktmle.inputs._vectors import as_numbers, as_vector, check_count, check_option
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.methods._base import Problem
-from sktmle.report._words import number, sentence, with_interval
+from sktmle.heterogeneity._scores import learn, warn_if_own
+from sktmle.inference import Value
+from sktmle.inputs import (
+    ByLevel,
+    Design,
+    Levels,
+    as_numbers,
+    as_vector,
+    check_aligned,
+    check_count,
+    check_option,
+)
+from sktmle.learners.engine import limited_threads
+from sktmle.methods import Problem
+from sktmle.partitions import in_memory
 
-MAX_SORTED_GROUPS = 100
+MAX_SORTED_GROUPS = 100  # percentiles
 _WEIGHTINGS = {"qini": qini, "autoc": autoc}
 _SHARES = np.arange(1, 20) / 20  # at which a curve is found
 
@@ -65,28 +65,23 @@ def sorted_effects(
     Findings
         Its ``equality_test()`` tests that the groups have the same effect.
     """
-    settings, sample = effect_settings(effect, "sorted_effects"), effect._rows
+    fit = mean_effect_fit(effect, "sorted_effects", X)
     if check_count(n_groups, "n_groups", 2) > MAX_SORTED_GROUPS:
         raise ValueError(f"n_groups may be at most {MAX_SORTED_GROUPS}; got {n_groups}.")
-    scores = _read_score(score, sample)
-    values = np.unique(scores[:, sample.weight > 0]) if scores is not None else np.empty(0)
+    scores = _read_score(score, fit.design)
+    values = np.unique(scores[:, fit.design.weight > 0]) if scores is not None else np.empty(0)
     by_value = 1 < len(values) <= n_groups and scores is not None and not np.ptp(scores, 0).any()
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings, X)
         splits = []
-        for problem in problems:
+        for problem in fit.problems():
             by_level = [
                 ranked.by_value(values) if by_value else ranked.groups(n_groups)
-                for ranked in _rank(problem, settings, scores)
+                for ranked in _rank(problem, fit.analysis, scores)
             ]
             splits.append(interleaved(by_level))
         groups = pd.RangeIndex(1, 1 + (len(values) if by_value else n_groups), name="group")
-        found = Findings._of(
-            splits,
-            crossed([groups, *settings.parts.estimand.factors(sample)]),
-            f"Effect on {sample.names[1]}",
-        )
-        found._warn(sample)
+        index = crossed([groups, *fit.estimand.factors(fit.design)])
+        found = Findings._from_values(splits, index, fit.outcome, f"Effect on {fit.outcome.name}")
     found._sentence = _groups_explained(found)
     return found
 
@@ -112,21 +107,20 @@ def ranking_value(
     Ranking
         Its ``plot()`` draws the curve.
     """
-    settings, sample = effect_settings(effect, "ranking_value"), effect._rows
+    fit = mean_effect_fit(effect, "ranking_value", X)
     check_option(weighting, "weighting", list(_WEIGHTINGS))
-    scores, levels = _read_score(score, sample), settings.parts.estimand.factors(sample)
+    scores, levels = _read_score(score, fit.design), fit.estimand.factors(fit.design)
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings, X)
         areas, curves = [], []
-        for problem in problems:
-            ranked = _rank(problem, settings, scores)
+        for problem in fit.problems():
+            ranked = _rank(problem, fit.analysis, scores)
             areas.append([one.area(_WEIGHTINGS[weighting]) for one in ranked])
             curves.append(interleaved([one.curve(weighting == "qini") for one in ranked]))
-        found = Ranking._of(
-            areas, crossed(levels or [pd.Index([weighting], name="parameter")]), sample.names[1]
-        )
-        found._warn(sample)
-    curve = Findings._of(curves, crossed([pd.Index(_SHARES, name="share"), *levels]), "")
+        index = crossed(levels or [pd.Index([weighting], name="parameter")])
+        found = Ranking._from_values(areas, index, fit.outcome, fit.outcome.name)
+        with held_warnings():  # the curve's ends always rest on few rows
+            index = crossed([pd.Index(_SHARES, name="share"), *levels])
+            curve = Findings._from_values(curves, index, fit.outcome, "")
     found.curve_, found._curve, found._weighting = curve.summary(), curve._inference, weighting
     found._sentence = _ranking_explained(found, weighting)
     return found
@@ -142,25 +136,25 @@ class _Ranked:
     score: Array
     folds: list[tuple[Array, Ranks]]
 
-    def by_value(self, values: Array) -> list[Sum]:
-        design = 1.0 * (self.score[:, None] == values)
-        if not (shares := self.problem.arms[0].share @ design).all():
+    def by_value(self, values: Array) -> list[Value]:
+        basis = 1.0 * (self.score[:, None] == values)
+        if not (shares := self.problem.arms[0].share @ basis).all():
             raise ValueError(f"No row of the population has the score {values[shares.argmin()]:g}.")
-        terms = self._terms(design)
-        return [terms.of_effect(b, b * (terms.effects @ b)) for b in (design / shares).T]
+        terms = self._terms(basis)
+        return [terms.of_effect(b, b * (terms.effects @ b)) for b in (basis / shares).T]
 
-    def groups(self, count: int) -> list[Sum]:
+    def groups(self, count: int) -> list[Value]:
         spans = list(pairwise(np.linspace(0, 1, count + 1)))
         terms = self._terms(np.column_stack([self._within(*span) for span in spans]))
         return [terms.of_effect(*self._slice(terms, *span)) for span in spans]
 
-    def area(self, function: SpanWeights) -> Sum:
+    def area(self, function: SpanWeights) -> Value:
         weight = self._stitched(lambda ranks, _: ranks.weights(function))
         terms = self._terms(np.column_stack([np.ones(len(weight)), weight]))
         centre = self._stitched(lambda ranks, part: ranks.weighted_centre(function, part), terms)
         return terms.of_effect(weight, centre)
 
-    def curve(self, is_qini: bool) -> list[Sum]:
+    def curve(self, is_qini: bool) -> list[Value]:
         terms = self._terms(np.ones((len(self.score), 1)))
         everyone = np.array(self._slice(terms, 0, 1))
         return [
@@ -168,8 +162,8 @@ class _Ranked:
             for share in _SHARES
         ]
 
-    def _terms(self, design: Array) -> RowTerms:
-        return RowTerms.targeted(self.problem, self.estimand, self.levels, design)
+    def _terms(self, basis: Array) -> RowTerms:
+        return RowTerms.targeted(self.problem, self.estimand, self.levels, basis)
 
     def _within(self, start: float, end: float) -> Array:
         return self._stitched(lambda ranks, _: ranks.within(start, end))
@@ -189,11 +183,11 @@ class _Ranked:
         return values
 
 
-def _rank(problem: Problem, settings: Settings, scores: Array | None) -> list[_Ranked]:
-    estimand, folds = settings.parts.estimand, [np.arange(len(problem.sample))]
-    pairs, is_given = estimand.contrast.compared(problem.sample), scores is not None
+def _rank(problem: Problem, analysis: Analysis, scores: Array | None) -> list[_Ranked]:
+    estimand, folds = analysis.estimand, [np.arange(len(problem.design))]
+    pairs, is_given = estimand.contrast.compared(problem.design), scores is not None
     if scores is None:
-        learned = learn(problem, settings, "score")
+        learned = learn(problem, analysis, "score")
         problem, folds = learned.problem, learned.folds
         # A model that finds no variation leaves only rounding, which would follow the outcome.
         scores = _effects(learned.means, pairs) / (np.std(learned.means) or 1)
@@ -212,26 +206,25 @@ def _effects(means: Array, pairs: list[tuple[int, ...]]) -> Array:
     return np.array([means[:, level] - means[:, control] for control, level in pairs])
 
 
-def _read_score(score: Table, sample: Sample) -> Array | None:
+def _read_score(score: Table, design: Design) -> Array | None:
     """Levels but the control, by rows."""
     if score is None:
         return None
-    given, levels = ByLevel.of(in_memory(score)), sample.levels
+    given, levels = ByLevel.of(in_memory(score)), design.levels
     others = Levels(tuple(label for k, label in enumerate(levels.labels) if k != levels.control))
     if len(given.parts) > 1 and len(others) == 1:
         raise ValueError(f"score must be a single column, and has {len(given.parts)}.")
     parts = others.arranged(given, "score") if given.parts[1:] else [*given.parts] * len(others)
-    columns = [as_numbers(as_vector(part, "score", len(sample)), "score") for part in parts]
+    columns = [as_numbers(as_vector(part, "score", len(design)), "score") for part in parts]
     for part in parts:
-        check_aligned(part, "score", sample)
+        check_aligned(part, "score", design)
     return np.array(columns)
 
 
 def _groups_explained(found: Findings) -> str:
     clauses = []
-    for (level, rows), p_value in zip(
-        found._by_level().items(), found.equality_test()["p_value"], strict=True
-    ):
+    for level, rows in found._by_level().items():
+        p_value = found._p_value(level)
         low, high = rows[["estimate", "ci_lower", "ci_upper"]].to_numpy()[[0, -1]]
         verdict = "more than chance explains" if p_value < 0.05 else "no more than chance explains"
         comparison = f"the {len(rows)} groups differ by {verdict} (p = {number(p_value)})"

@@ -1,25 +1,18 @@
 """What the tools return."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from sktmle.exceptions import InfluenceWarning, SmallSampleWarning
-from sktmle.exceptions._warn import warn
-from sktmle.heterogeneity._linear import Sum
-from sktmle.inference._equality import equality_test
-from sktmle.inference._inference import Inference
-from sktmle.inference._pipeline import infer
-from sktmle.inputs._sample import Sample
-from sktmle.report._display_base import Display, as_text
-from sktmle.report._estimates import Estimates
-from sktmle.report._influence import concentration_message
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from sktmle._typing import Axes
+from sktmle.checks import concentration_message
+from sktmle.exceptions import InfluenceWarning, SmallSampleWarning, warn
+from sktmle.inference import Inference, Splits, equality_test
+from sktmle.inputs import Outcome
+from sktmle.results import Display, Estimates, as_text
 
 
 class Findings(Estimates):
@@ -28,41 +21,40 @@ class Findings(Estimates):
     _sentence: str
 
     @classmethod
-    def _of(cls, splits: Sequence[Sequence[Sum]], index: pd.Index, label: str) -> Self:
-        result = infer([[one.block for one in split] for split in splits])
-        flags = {
-            "too_small": [one.is_small for one in splits[0]] | np.isnan(result.inference.stderr)
-        }
-        return cls(index, result.inference, result.influence, flags, 0.0, label)
+    def _from_values(cls, splits: Splits, index: pd.Index, outcome: Outcome, label: str) -> Self:
+        found = cls._of(splits, index, outcome.design, flags={}, null=0.0, label=label)
+        is_small = [value.is_fragile for value in splits[0]] | np.isnan(found.stderr_)
+        if is_small.any():
+            found._flags["too_small"] = is_small
+            message = (
+                f"The estimates {index[is_small].tolist()} rest on too few rows or events in some "
+                "arm for their intervals to be trusted."
+            )
+            warn(message, SmallSampleWarning)
+        if not is_small.all():
+            influence, index = found.influence_[:, ~is_small], index[~is_small]
+            if message := concentration_message(outcome, influence, index=index):
+                warn(message, InfluenceWarning)
+        return found
 
     def explain(self) -> str:
         """The result in one sentence, with 95% intervals."""
         return self._sentence
 
+    def _p_value(self, level: Hashable) -> float:
+        """That of the test of equality, for one level of a treatment that has several."""
+        p_values = self.equality_test()["p_value"]
+        return float(p_values.iloc[0] if level is None else p_values.loc[level])
+
     def _by_level(self) -> dict[Hashable, pd.DataFrame]:
         """The summary's rows for each level of a treatment that has several."""
-        table = self.summary()
+        table = self._levels.ordered(self.summary())
         if "level" not in table.index.names:
             return {None: table}
         return {
             label: rows.droplevel("level") if rows.index.nlevels > 1 else rows
             for label, rows in table.groupby(level="level", sort=False)
         }
-
-    def _warn(self, sample: Sample) -> None:
-        is_small = np.asarray(self._flags.get("too_small", np.zeros(len(self._index), dtype=bool)))
-        if is_small.any():
-            message = (
-                f"The estimates {self._index[is_small].tolist()} rest on too few rows or events "
-                "in some arm for their intervals to be trusted."
-            )
-            warn(message, SmallSampleWarning)
-        if not is_small.all() and (
-            message := concentration_message(
-                sample, self.influence_[:, ~is_small], index=self._index[~is_small]
-            )
-        ):
-            warn(message, InfluenceWarning)
 
 
 class Projection(Findings):
@@ -101,9 +93,10 @@ class Ranking(Findings):
     _curve: Inference
     _weighting: str
 
-    def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "RankingDisplay":  # type: ignore[override]
+    def plot(self, ax: Axes | None = None, level: float = 0.95) -> "RankingDisplay":  # type: ignore[override]
         """Draw the curve, with pointwise intervals."""
         data = Estimates(self.curve_.index, self._curve, np.empty((0, 0)), {}, 0.0).summary(level)
+        data = self._levels.ordered(data)
         return RankingDisplay(data, self._weighting, level, self._label).plot(ax)
 
 
@@ -118,7 +111,7 @@ class RankingDisplay(Display):
         self.weighting = weighting
         self.level = level
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         from matplotlib.ticker import PercentFormatter
 
         data, is_qini = self.data[["estimate", "ci_lower", "ci_upper"]], self.weighting == "qini"
@@ -128,7 +121,7 @@ class RankingDisplay(Display):
             curves = {as_text(name): data.xs(name, level="level") for name in levels}
         ax.axhline(0, color="0.5", linewidth=0.8, label="At random")
         for k, (name, curve) in enumerate(curves.items()):
-            curve = curve.reindex([0.0] * is_qini + [*curve.index, 1.0], fill_value=0.0)
+            curve = curve.reindex([*([0.0] if is_qini else []), *curve.index, 1.0], fill_value=0.0)
             ends = curve["ci_lower"], curve["ci_upper"]
             ax.fill_between(curve.index, *ends, color=f"C{k}", alpha=0.15, lw=0)
             ax.plot(curve["estimate"], color=f"C{k}", label=name)

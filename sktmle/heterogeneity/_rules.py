@@ -7,25 +7,18 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table, Vector
-from sktmle.estimands._estimand import Estimand
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import in_memory, problems_of
-from sktmle.exceptions._warn import each_warning_once
-from sktmle.heterogeneity._leaks import warn_if_own
-from sktmle.heterogeneity._learning import learn
-from sktmle.heterogeneity._linear import (
-    RowTerms,
-    Sum,
-    effect_settings,
-    retargeted,
-    warn_if_unbalanced,
-)
+from sktmle.checks import interval_parts, listed, with_interval
+from sktmle.estimands import Estimand
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import each_warning_once
+from sktmle.heterogeneity._linear import RowTerms, mean_effect_fit, retargeted, warn_if_unbalanced
 from sktmle.heterogeneity._results import Findings
-from sktmle.inputs._alignment import aligned_vector
-from sktmle.inputs._sample import Sample
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.methods._base import Problem
-from sktmle.report._words import interval_parts, listed, with_interval
+from sktmle.heterogeneity._scores import learn, warn_if_own
+from sktmle.inference import Value
+from sktmle.inputs import Design, Outcome, aligned_vector, matched
+from sktmle.learners.engine import limited_threads
+from sktmle.methods import Problem
+from sktmle.partitions import in_memory
 
 
 def rule_value(effect: CausalEstimator, rule: Vector = None, *, X: Table = None) -> Findings:
@@ -57,31 +50,30 @@ def rule_value(effect: CausalEstimator, rule: Vector = None, *, X: Table = None)
     >>> list(rule_value(effect, data.X[:, 0] > 0).summary().index)
     ['rule', 'rule - observed', 'rule - all 0', 'rule - all 1']
     """
-    settings, sample = effect_settings(effect, "rule_value"), effect._rows
-    given = None if rule is None else _read_rule(in_memory(rule), sample)
+    fit = mean_effect_fit(effect, "rule_value", X)
+    given = None if rule is None else _read_rule(in_memory(rule), fit.design)
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings, X)
         splits = []
-        for problem in problems:
+        for problem in fit.problems():
             if given is None:
-                learned = learn(problem, settings, "rule")
+                learned = learn(problem, fit.analysis, "rule")
                 problem, codes = learned.problem, learned.means.argmax(axis=1)
             else:
                 _check_rule(problem, codes := given)
-            splits.append(_values(problem, settings.parts.estimand, codes))
-        labels = ["rule", "rule - observed", *(f"rule - all {x}" for x in sample.levels.labels)]
-        found = Findings._of(splits, pd.Index(labels, name="parameter"), sample.names[1])
-        found._warn(sample)
-    found._sentence = _explained(found, sample)
+            splits.append(_values(problem, fit.estimand, codes))
+        labels = ["rule", "rule - observed", *(f"rule - all {x}" for x in fit.design.levels.labels)]
+        index = pd.Index(labels, name="parameter")
+        found = Findings._from_values(splits, index, fit.outcome, fit.outcome.name)
+    found._sentence = _explained(found, fit.outcome)
     return found
 
 
-def _values(problem: Problem, estimand: Estimand, codes: Array) -> list[Sum]:
+def _values(problem: Problem, estimand: Estimand, codes: Array) -> list[Value]:
     # Today's outcomes go with today's T, so the rows' weights must not depend on T by design.
-    target, sample = problem.overlap.target, problem.sample
+    target, design = problem.overlap.target, problem.design
     problem = retargeted(problem, replace(target, members=estimand.population.weights(target)))
-    chosen = 1.0 * (codes == np.arange(len(sample.levels))[:, None])
-    terms = RowTerms.targeted(problem, estimand, sample.arms, chosen.T)
+    chosen = 1.0 * (codes == np.arange(len(design.levels))[:, None])
+    terms = RowTerms.targeted(problem, estimand, design.arms, chosen.T)
     contrasts: list[tuple[Array, Array | float]] = [(chosen, 0.0), (chosen, -_today(terms))]
     contrasts += [(chosen - one[:, None], 0.0) for one in np.eye(len(chosen))]
     return [
@@ -92,18 +84,21 @@ def _values(problem: Problem, estimand: Estimand, codes: Array) -> list[Sum]:
 
 def _today(terms: RowTerms) -> Array:
     """The terms of the mean outcome under the levels that were given."""
-    problem, sample = terms.problem, terms.problem.sample
-    mean, chance = terms.predictions[sample.treatment, np.arange(len(sample))], np.ones(len(sample))
-    if sample.missing.any() and problem.nuisances.observation is not None:
-        chance = np.choose(sample.treatment, problem.nuisances.observation)
-    residual = np.nan_to_num(sample.y - mean) / np.maximum(chance, problem.overlap.floor)
+    problem, outcome = terms.problem, terms.problem.outcome
+    mean, chance = (
+        terms.predictions[outcome.design.treatment, np.arange(len(outcome))],
+        np.ones(len(outcome)),
+    )
+    if outcome.has_missing and outcome.observation is not None:
+        chance = np.choose(outcome.design.treatment, outcome.observation)
+    residual = np.nan_to_num(outcome.y - mean) / np.maximum(chance, problem.overlap.floor)
     return np.asarray(terms.share * (mean + residual))
 
 
-def _read_rule(rule: Vector, sample: Sample) -> Array:
+def _read_rule(rule: Vector, design: Design) -> Array:
     if callable(rule) or np.ndim(rule) == 0:
         raise ValueError(f"rule must hold a level of T for each fitted row; got {rule!r}.")
-    column, labels = aligned_vector(rule, "rule", sample), sample.levels.labels
+    column, labels = aligned_vector(rule, "rule", design), design.levels.labels
     if n_bad := column.isna().sum():
         raise ValueError(f"rule is missing in {n_bad} rows. Give every row a level.")
     if pd.api.types.is_bool_dtype(column) and not any(isinstance(one, bool) for one in labels):
@@ -112,25 +107,27 @@ def _read_rule(rule: Vector, sample: Sample) -> Array:
                 f"T has the levels {labels}, so rule must name them, not True or False."
             )
         return column.to_numpy(dtype=int)
-    if unknown := [value for value in column.unique().tolist() if value not in labels]:
+    if unknown := [
+        value for value in column.unique().tolist() if matched(value, labels) not in labels
+    ]:
         raise ValueError(f"rule has the value {unknown[0]!r}, and the levels of T are {labels}.")
-    return sample.levels.codes(column)
+    return design.levels.codes(column)
 
 
 def _check_rule(problem: Problem, codes: Array) -> None:
-    for pair in combinations(problem.sample.arms, 2):
+    for pair in combinations(problem.design.arms, 2):
         warn_if_own(problem, pair, np.where(np.isin(codes, pair), codes, np.nan), "rule")
-    chosen = 1.0 * (codes[:, None] == np.array(problem.sample.distinct_levels))
+    chosen = 1.0 * (codes[:, None] == np.array(problem.design.distinct_levels))
     warn_if_unbalanced(problem, chosen, ["The rule"] * chosen.shape[1])
 
 
-def _explained(found: Findings, sample: Sample) -> str:
+def _explained(found: Findings, outcome: Outcome) -> str:
     rows = found.summary()[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-    best = int(rows[2:, 0].argmin())
+    best, labels = int(rows[2:, 0].argmin()), outcome.design.levels.labels
     gains = [
         f"{with_interval(*rows[1])} over what the rows did get",
-        f"{with_interval(*rows[2 + best])} over giving them all {sample.levels.labels[best]!r}, "
+        f"{with_interval(*rows[2 + best])} over giving them all {labels[best]!r}, "
         "the level with the highest mean",
     ]
-    value = f"the mean of {sample.names[1]} would be {interval_parts(*rows[0])[0]}"
+    value = f"the mean of {outcome.name} would be {interval_parts(*rows[0])[0]}"
     return f"Under the rule {value}, a gain of {listed(gains)}."

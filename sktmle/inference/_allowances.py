@@ -3,8 +3,8 @@
 Each allowance is a variance. ``benchmarks.stress`` measures the coverage without each of them.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,27 +29,24 @@ _BLOCK_UNITS = 32_768  # whose powers are taken at once, so that none is held fo
 
 @dataclass(frozen=True)
 class Allowances:
-    """What the arms know of their own variance, for one estimate or for each."""
+    """What to add to one estimate's variance."""
 
-    unmet: Array | float = 0.0  # the variance of rare rows that the sample did not meet
-    overlap: Array | float = 0.0  # that of the rows with too little chance of being in an arm
-    bias: Array | float = 0.0  # the largest likely size of the second-order remainder
-
-    @classmethod
-    def combined(cls, arms: Sequence["Allowances"], gradient: Array) -> "Allowances":
-        """Those of a function of the arms, which has this gradient."""
-        return cls(
-            gradient**2 @ np.array([arm.unmet for arm in arms]),
-            gradient**2 @ np.array([arm.overlap for arm in arms]),
-            np.abs(gradient) @ np.array([arm.bias for arm in arms]),
-        )
+    unsampled: float = 0.0  # the variance of rare rows that the sample did not draw
+    overlap: float = 0.0  # that of the rows with too little chance of being in an arm
+    bias: float = 0.0  # the largest likely size of the second-order remainder
 
     @classmethod
-    def stacked(cls, estimates: Sequence["Allowances"]) -> "Allowances":
-        return cls(*np.array([[one.unmet, one.overlap, one.bias] for one in estimates]).T)
+    def total(cls, arms: Iterable["Allowances"]) -> "Allowances":
+        """Arms share no rows, so their variances add. Their biases may agree in sign."""
+        return cls(*np.sum([[arm.unsampled, arm.overlap, arm.bias] for arm in arms], axis=0))
+
+    def times(self, factor: float) -> "Allowances":
+        """Those of the estimate times this factor."""
+        square = factor * factor
+        return Allowances(square * self.unsampled, square * self.overlap, abs(factor) * self.bias)
 
     @property
-    def remainder(self) -> Array | float:
+    def remainder(self) -> float:
         return _REMAINDER_SHARE * self.bias**2
 
 
@@ -57,11 +54,13 @@ class Allowances:
 class Weighting:
     """How an arm's rows stand for the population."""
 
-    leverage: Array  # the weight of each row's residual
+    riesz_weight: Array  # the weight of each row's residual
     unclipped: Array  # what it would be with no clipping to speak of
-    expected: Array  # each row's part in the expected sum of squared leverages
+    expected: Array  # each row's part in the expected sum of squared Riesz weights
     thin: Array  # the rows with too little chance of being in the arm
-    doubt: Array | None = None  # each row's share, times the relative error of its inverse weight
+    weight_error: Array | None = (
+        None  # each row's share, times the relative error of its inverse weight
+    )
 
     def allowances(
         self,
@@ -76,23 +75,33 @@ class Weighting:
         targeting magnified the residuals.
         """
         thin = self.thin
-        bias = 0.0 if self.doubt is None else float(np.sum(self.doubt * spread))
+        bias = 0.0 if self.weight_error is None else float(np.sum(self.weight_error * spread))
         scale = self.typical(residual**2) if noise is None else noise
         ordinary, rare = (np.sum(self.expected * scale, where=rows) for rows in (~thin, thin))
         weights = self.unclipped[thin]
         factors = _jackknife_factors(weights / self.unclipped.sum())
         unclipped = max(rare, factors @ (weights * residual[thin]) ** 2)
-        observed = (self.leverage * residual) ** 2
+        observed = (self.riesz_weight * residual) ** 2
         overlap = max(unclipped - observed[thin].sum(), (gain**2 - 1) * observed.sum(), 0.0)
         observed[thin] = 0
-        return Allowances(0.0 if noise is None else _unmet(observed, ordinary), overlap, bias)
+        return Allowances(0.0 if noise is None else _unsampled(observed, ordinary), overlap, bias)
+
+    def times(self, factor: Array) -> "Weighting":
+        """The weighting of a mean in which each row counts by this factor too."""
+        return replace(
+            self,
+            riesz_weight=self.riesz_weight * factor,
+            unclipped=self.unclipped * factor,
+            expected=self.expected * factor**2,
+            weight_error=None if self.weight_error is None else self.weight_error * factor,
+        )
 
     def typical(self, values: Array) -> float:
         """The mean over the population, as the arm's rows show it."""
         return float(self.unclipped @ values / self.unclipped.sum())
 
 
-def _unmet(squares: Array, expected: float) -> float:
+def _unsampled(squares: Array, expected: float) -> float:
     """A variance that rests on few rows has usually missed the rare ones with large weights."""
     if not 0 < (observed := squares.sum()) < expected:
         return 0.0
@@ -105,23 +114,23 @@ def _jackknife_factors(leverage: Array) -> Array:
     return np.asarray((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2)
 
 
-def few_rows_factor(totals: Array, leverage: Array, unmet: Array | float) -> Array:
-    """The factor on each variance when few units, or a few unequal ones, carry it.
+def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float) -> float:
+    """The factor on a variance when few of the ``count`` units, or a few unequal ones, carry it.
 
     The fit is drawn toward a unit in proportion to its leverage, which the jackknife undoes
     (CR3 of MacKinnon, Nielsen and Webb). And under skewness a low estimate comes with a low error.
     """
-    count, scale = len(totals), np.sqrt(np.einsum("ij,ij->j", totals, totals))
-    scale = np.where(scale > 0, scale, np.inf)
-    jackknife, cubes, sixths = np.zeros((3, totals.shape[1]))
-    for start in range(0, count, _BLOCK_UNITS):
+    if not (scale := np.linalg.norm(totals)) > 0:
+        return 1.0
+    jackknife = cubes = sixths = 0.0
+    for start in range(0, len(totals), _BLOCK_UNITS):
         parts = totals[start : start + _BLOCK_UNITS] / scale
         squares = parts * parts
         jackknife += _jackknife_factors(leverage[start : start + _BLOCK_UNITS]) @ squares
-        cubes += np.sum(squares * parts, axis=0)
-        sixths += np.sum(squares * squares * squares, axis=0)
+        cubes += squares @ parts
+        sixths += (squares * squares) @ squares
     jackknife *= ((count - 1) / count) ** 2
     # Less what each unit adds alone, which one large term of either sign would take for skewness.
-    skewness_squared = np.maximum(cubes**2 - sixths, 0)
-    factor = (jackknife + unmet / scale**2) * (1 + _SKEWNESS_TERM * skewness_squared) ** 2
-    return np.asarray(np.maximum(factor / _NEGLIGIBLE**2, 1))
+    skewness_squared = max(cubes**2 - sixths, 0)
+    factor = (jackknife + unsampled / scale**2) * (1 + _SKEWNESS_TERM * skewness_squared) ** 2
+    return float(np.maximum(factor / _NEGLIGIBLE**2, 1))

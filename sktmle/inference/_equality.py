@@ -9,9 +9,9 @@ from sktmle.inference._inference import CRITICAL_VALUES, Inference
 
 # Beyond its last critical value, a table is stretched by these factors.
 _STRETCHES = np.linspace(1, 5, 321)[1:]
-_REACH = np.r_[CRITICAL_VALUES, CRITICAL_VALUES[-1] * _STRETCHES]
+_REACH = np.r_[CRITICAL_VALUES, CRITICAL_VALUES[-1] * _STRETCHES]  # of a stretched table
 _LEAST_VARIANCE = 1e-10  # in any direction of a correlation matrix, which may be singular
-_MOST_CANDIDATES = 4000
+_MOST_CANDIDATES = 4000  # common values that are tried, which bounds the time of the search
 _STEP = 0.15  # of a critical value: a table that stays level for longer is on a point mass
 
 

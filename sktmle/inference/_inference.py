@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.optimize import brentq
+from scipy.special import chdtr, ndtr, ndtri, stdtr, stdtrit
 
 from sktmle._typing import Array
-from sktmle.inference._covariance import simultaneous_critical_value
 
 # Intervals that are not Wald's are stored at each of these critical values.
 CRITICAL_VALUES = np.arange(0, 8.001, 0.01)
-Value = TypeVar("Value")
+Entry = TypeVar("Entry")
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Inference:
     stderr: Array
     correlation: Array
     freedom: Array | float = np.inf  # Student's, with clusters or few rows
-    log_scale: bool = False
+    log_scale: Array | bool = False
     limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     intervals: dict[int, Array] = field(default_factory=dict)  # critical values by 2
     p_values: dict[int, float] = field(default_factory=dict)  # of one-sided tests of their own
@@ -32,30 +32,35 @@ class Inference:
     sharing: Array | None = None  # from 0 to 1: how far two estimates rest on the same clusters
 
     @classmethod
-    def joined(cls, parts: Sequence["Inference"], correlation: Array) -> "Inference":
-        """The parts' estimates, one after another."""
+    def joined(cls, parts: Sequence["Inference"]) -> "Inference":
+        """The parts' estimates, one after another, as if they were independent."""
         starts = np.cumsum([0] + [len(part.estimate) for part in parts])
 
         def chained(values: Sequence[Array | float]) -> Array:
             pairs = zip(values, np.diff(starts), strict=True)
             return np.concatenate([np.broadcast_to(value, size) for value, size in pairs])
 
-        def merged(tables: Sequence[dict[int, Value]]) -> dict[int, Value]:
+        def merged(tables: Sequence[dict[int, Entry]]) -> dict[int, Entry]:
             pairs = zip(starts.tolist(), tables, strict=False)
             return {start + k: value for start, table in pairs for k, value in table.items()}
 
+        steps = [name for name in parts[0].steps if all(name in part.steps for part in parts)]
         return cls(
-            chained([part.estimate for part in parts]),
-            chained([part.stderr for part in parts]),
-            correlation,
-            chained([part.freedom for part in parts]),
-            parts[0].log_scale,
-            (chained([p.limits[0] for p in parts]), chained([p.limits[1] for p in parts])),
-            merged([part.intervals for part in parts]),
-            merged([part.p_values for part in parts]),
-            {step: chained([part.steps[step] for part in parts]) for step in parts[0].steps},
-            merged([part.statistics for part in parts]),
+            estimate=chained([part.estimate for part in parts]),
+            stderr=chained([part.stderr for part in parts]),
+            correlation=np.eye(starts[-1]),
+            freedom=chained([part.freedom for part in parts]),
+            log_scale=chained([part.log_scale for part in parts]),
+            limits=(chained([p.limits[0] for p in parts]), chained([p.limits[1] for p in parts])),
+            intervals=merged([part.intervals for part in parts]),
+            p_values=merged([part.p_values for part in parts]),
+            steps={name: chained([part.steps[name] for part in parts]) for name in steps},
+            statistics=merged([part.statistics for part in parts]),
         )
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(self.correlation * np.outer(self.stderr, self.stderr))
 
     def conf_int(self, level: float, simultaneous: bool) -> Array:
         normal = -ndtri((1 - level) / 2)
@@ -74,7 +79,9 @@ class Inference:
             if not (p_value < 2 * ndtr(-normal) or np.isnan(ends[k, 0])):
                 ends[k, 0] = 0  # a zero that its own test accepts stays in the interval
         with np.errstate(over="ignore"):
-            return np.asarray(np.clip(np.exp(ends.T) if self.log_scale else ends.T, *self.limits).T)
+            return np.asarray(
+                np.clip(np.where(self.log_scale, np.exp(ends.T), ends.T), *self.limits).T
+            )
 
     def p_value(self) -> Array:
         distance = self.scaled(self.estimate)
@@ -93,7 +100,7 @@ class Inference:
     def scaled(self, estimates: Array) -> Array:
         """The estimates on the scale of their errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(estimates) if self.log_scale else estimates
+            return np.where(self.log_scale, np.log(estimates), estimates)
 
     def table(self, k: int) -> Array:
         wald = self.scaled(self.estimate)[k] + np.outer(CRITICAL_VALUES, [-1, 1]) * self.stderr[k]
@@ -103,3 +110,19 @@ class Inference:
 def upper_tail(statistic: Array | float, freedom: Array | float) -> Array:
     student = stdtr(np.minimum(freedom, 1e9), -statistic)
     return np.where(np.isfinite(freedom), student, ndtr(-statistic))
+
+
+def simultaneous_critical_value(correlation: Array, level: float) -> float:
+    """The quantile of max |Z| for correlated standard normals.
+
+    Z is a direction times a chi radius. Only directions are sampled and the radius is integrated
+    exactly, so that a few thousand fixed draws are accurate to about 0.005.
+    """
+    values, vectors = np.linalg.eigh(correlation)
+    factor = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9]
+    rank = factor.shape[1]
+    directions = np.random.default_rng(0).standard_normal((rank, 20_000))
+    reach = np.abs(factor @ directions).max(axis=0) / np.linalg.norm(directions, axis=0)
+    pointwise, bonferroni = (-ndtri((1 - level) / (2 * k)) for k in (1, len(correlation)))
+    found = brentq(lambda c: chdtr(rank, (c / reach) ** 2).mean() - level, 0, 40)
+    return float(np.clip(found, pointwise, bonferroni))

@@ -12,15 +12,15 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.inference._inference import CRITICAL_VALUES
 
-_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))
+_AT_95 = int(np.searchsorted(CRITICAL_VALUES, 1.959))  # the row of the 95% interval
 _DIRECTIONS = 64  # around an ellipse: enough to find its reach to 0.1%
 
 
 class Shape(Protocol):
-    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
-        """The table of estimate k, and its standard error.
+    def resolve(self, stderr: float, stretch: float) -> tuple[Array, float]:
+        """The table, and the standard error to report with it.
 
-        ``stderr`` holds Wald's errors, and ``stretch`` is the bootstrap's over the analytic one.
+        ``stderr`` is Wald's, and ``stretch`` is the bootstrap's over the analytic one.
         """
 
 
@@ -43,9 +43,9 @@ class Inverted:
     errors: Sequence[float]
     correlation: float
     is_discrete: bool
-    contrast: Callable[[Array], Array] = lambda arms: arms[1] - arms[0]
+    contrast: Callable[[Array], Array]
 
-    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
+    def resolve(self, stderr: float, stretch: float) -> tuple[Array, float]:
         # The bootstrap is not valid at a point mass.
         radii = CRITICAL_VALUES[:, None] * (1.0 if self.is_discrete else stretch)
         if len(self.inverses) == 1:
@@ -77,12 +77,12 @@ class Fieller:
     relative_error: float  # of the denominator
     correlation: float  # between the errors of the ratio and of the denominator's log
 
-    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
-        own, other = CRITICAL_VALUES * stderr[k], CRITICAL_VALUES * self.relative_error
+    def resolve(self, stderr: float, stretch: float) -> tuple[Array, float]:
+        own, other = CRITICAL_VALUES * stderr, CRITICAL_VALUES * self.relative_error
         # A ratio at a distance d is kept if d² <= own² - 2 d own other correlation + d² other².
         room, skew = np.where(other < 1, 1 - other**2, np.nan), -other * self.correlation
         ends = (own / room)[:, None] * (skew[:, None] + np.outer(np.sqrt(skew**2 + room), [-1, 1]))
-        return np.where(np.isnan(ends), [-np.inf, np.inf], self.estimate + ends), stderr[k]
+        return np.where(np.isnan(ends), [-np.inf, np.inf], self.estimate + ends), stderr
 
     def statistic(self, stderr: float) -> float:
         """That of the numerator, which is zero just when the ratio is."""
@@ -106,21 +106,17 @@ class Shortfall:
 
 
 @dataclass(frozen=True)
-class Variance:
-    """An interval for a variance or its root, built on the scale of the root.
-
-    There the standard error stays finite as the variance goes to zero.
-    """
+class VarianceRoot:
+    """An interval for a variance's root, whose error stays finite as the variance nears zero."""
 
     variance: float
     held_out_root: float  # a second estimate, for the upper end, that survives any shrinkage
     shortfall: Shortfall
-    root: int  # the position of the root among the estimates
 
-    def resolve(self, k: int, stderr: Array, stretch: float) -> tuple[Array, float]:
-        margins = np.outer(CRITICAL_VALUES, [-1, 1]) * stderr[self.root]
+    def resolve(self, stderr: float, stretch: float) -> tuple[Array, float]:
+        margins = np.outer(CRITICAL_VALUES, [-1, 1]) * stderr
         root = np.sqrt(max(self.variance, 0))
         centres = np.array([root, max(root, self.held_out_root)])
         lower, upper = (np.maximum(centres + margins, 0) ** 2).T
         table = np.column_stack([lower, upper + self.shortfall.at(upper)])
-        return np.sqrt(table) if k == self.root else table, stderr[k]
+        return np.sqrt(table), stderr

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
-from sktmle.exceptions import DataWarning
-from sktmle.exceptions._warn import warn
+from sktmle.exceptions import DataWarning, warn
 from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
 from sktmle.inputs._spellings import Numbers, Spelling
 
-MAX_LEVELS = 50  # that get an indicator each
-_JUDGED_ROWS = 5000
+MOST_INDICATORS = 50  # the most levels of a category that get a column each
+_JUDGED_ROWS = 5000  # enough to place a fence, and quick on a long column
 # Extreme values flatten a column once they make its standard deviation this many times larger.
 _FLATTENED = 4
 _IDENTIFIER = 0.5  # of the rows, in levels seen once
@@ -47,20 +46,21 @@ class Numeric:
     @classmethod
     def fit(cls, name: str, amounts: Amounts) -> "Numeric":
         known = _finite(amounts.values, name)[~np.isnan(amounts.values)]
-        names = [name] + [f"{name} is missing"] * (len(known) < len(amounts.values))
+        names = [name, f"{name} is missing"] if len(known) < len(amounts.values) else [name]
         if not len(known):
             return cls(names, 0.0, 1.0)
         centre, scale = _centre_and_scale(known)
-        fence = _fence(known, scale)
-        names += [f"{name} without its extremes"] * bool(fence)
-        return cls(
-            names, centre, scale, amounts.kind, amounts.spelling, fence, bool(amounts.unread)
-        )
+        if fence := _fence(known, scale):
+            names.append(f"{name} without its extremes")
+        kind, spelling, had_unread = amounts.kind, amounts.spelling, bool(amounts.unread)
+        return cls(names, centre, scale, kind, spelling, fence=fence, had_unread=had_unread)
 
     @property
     def description(self) -> str:
-        text = f"{self.kind}s" + " in text" * bool(self.spelling) if self.kind else "empty"
-        return text + ", with extreme values" * bool(self.fence)
+        if not self.kind:
+            return "empty"
+        text = f"{self.kind}s in text" if self.spelling else f"{self.kind}s"
+        return f"{text}, with extreme values" if self.fence else text
 
     def encode(self, column: pd.Series) -> Array:
         values = self._values(column)
@@ -83,8 +83,8 @@ class Numeric:
                 f"Column {name!r} of X held {self.kind or 'number'}s when it was fitted, and now "
                 f"holds values such as {column.dropna().iloc[0]!r}."
             )
-        if amounts.doubt:
-            message = f"Column {name!r} of X can be read in two ways, and {amounts.doubt}."
+        if amounts.ambiguity:
+            message = f"Column {name!r} of X can be read in two ways, and {amounts.ambiguity}."
             warn(message, DataWarning)
         if amounts.unread and not self.had_unread:
             warn(
@@ -222,9 +222,9 @@ def fit_column(name: str, column: pd.Series, with_codes: bool) -> tuple[Column, 
     if amounts is None:
         return _fit_labels(name, column, with_codes)
     numeric, concerns = Numeric.fit(name, amounts), []
-    if amounts.doubt:
+    if amounts.ambiguity:
         concerns.append(
-            f"can be read in two ways, and {amounts.doubt}. Convert it if that is wrong."
+            f"can be read in two ways, and {amounts.ambiguity}. Convert it if that is wrong."
         )
     if amounts.loss and not is_declared:
         concerns.append(
@@ -241,16 +241,18 @@ def _are_plain_labels(column: pd.Series) -> bool:
     """Is there no sense in reading a category's levels as amounts too, as many dates would need?"""
     labels = read_labels(column)[1]
     is_code = labels[labels != MISSING].str.fullmatch(r"-?\d+")
-    return len(labels) <= MAX_LEVELS or bool(is_code.all())
+    return len(labels) <= MOST_INDICATORS or bool(is_code.all())
 
 
 def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categorical, str]:
     rows, labels = read_labels(column)
     counts = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
     repeated, known = counts.index[counts > 1], counts.drop(MISSING, errors="ignore")
-    levels = list(counts.index[: 1 if len(counts) == 2 else np.clip(len(repeated), 1, MAX_LEVELS)])
+    levels = list(
+        counts.index[: 1 if len(counts) == 2 else np.clip(len(repeated), 1, MOST_INDICATORS)]
+    )
     description, concern = f"{len(counts):,} categories" if len(counts) > 1 else "constant", ""
-    if len(known) > MAX_LEVELS / 2 and (known == 1).sum() > _IDENTIFIER * known.sum():
+    if len(known) > MOST_INDICATORS / 2 and (known == 1).sum() > _IDENTIFIER * known.sum():
         description = "an identifier or free text"
         concern = (
             f"looks like {description}: most of its values, such as {known.index[-1][:40]!r}, "
@@ -260,9 +262,9 @@ def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categor
         concern = (
             "has short labels that differ only in case, as AA, Aa and aa do. They count as one."
         )
-    coded = repeated if with_codes and len(repeated) > MAX_LEVELS else None
+    coded = repeated if with_codes and len(repeated) > MOST_INDICATORS else None
     if coded is not None:  # only the large levels keep indicators, with which to find interactions
-        levels = [level for level in levels if counts[level] * MAX_LEVELS >= len(column)]
+        levels = [level for level in levels if counts[level] * MOST_INDICATORS >= len(column)]
     names = [f"{name}={level}" for level in levels] + [f"{name} (level)"] * (coded is not None)
     return Categorical(names, levels, True, description, coded), concern
 

@@ -11,7 +11,7 @@ from sktmle.inputs._columns import fit_column, labels_of
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
 
-_MAX_CELLS = 500_000_000
+_MAX_CELLS = 500_000_000  # 2 GB in single precision
 
 
 class TableEncoder(BaseEstimator):

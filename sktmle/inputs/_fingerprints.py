@@ -1,17 +1,79 @@
 """Small summaries of the data, from which a later call can tell that it was given other data."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._table import get_column, is_frame, take
+from sktmle.inputs._table import column_labels, get_column, is_frame, take
 
+# Of rows, and the most columns. By chance, a shuffle leaves no such number of pairs in order.
 _PAIRS, _COLUMNS = 256, 32
 # A change of dtype or a filled gap alters the order of a few pairs, and a shuffle of half.
 _MOST_CHANGED = 0.05
-_UNKNOWN = 2
+_UNKNOWN = 2  # the order of a pair that has a gap, beside -1, 0 and 1
 _ROUNDING = 1e-4  # of the outcome's spread: as from single precision, or a text file
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What is remembered of X and of the rows' labels."""
+
+    index: int | None = None  # a hash of any pandas index
+    row_order: Array | None = None
+    columns: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, X: Table, index: pd.Index | None) -> "Fingerprint":
+        if X is None:
+            return cls(index_hash(index))
+        return cls(index_hash(index), row_order(X), tuple(column_labels(X)))
+
+    def reordering_message(self, X: Table) -> str:
+        if self.row_order is None or not _is_reordered(row_order(X), self.row_order):
+            return ""
+        return (
+            "X is not the table that was fitted: it has the rows in another order, or other rows "
+            "or columns. Rows go by position, so undo any sorting or shuffling."
+        )
+
+
+@dataclass(frozen=True)
+class RowIdentity:
+    """Enough to tell whether two fits were of the same rows."""
+
+    n_rows: int
+    hashes: dict[str, str | None]  # by the name of the argument
+    fingerprint: Fingerprint
+
+    @classmethod
+    def of(cls, n_rows: int, vectors: Mapping[str, Array | None], fingerprint: Fingerprint) -> Self:
+        hashes = {
+            name: None if values is None else sha256(np.ascontiguousarray(values).data).hexdigest()
+            for name, values in vectors.items()
+        }
+        return cls(n_rows, hashes, fingerprint)
+
+    def difference(self, other: "RowIdentity") -> str:
+        """Words for what differs, or nothing. Fits may adjust for different columns."""
+        if self.n_rows != other.n_rows:
+            return f"they have {self.n_rows:,} and {other.n_rows:,} rows"
+        for name, own in self.hashes.items():
+            if own != other.hashes[name]:
+                return f"they differ in {name}"
+        ours, theirs = self.fingerprint, other.fingerprint
+        if None not in (ours.index, theirs.index) and ours.index != theirs.index:
+            return "their rows have different indexes"
+        if ours.row_order is None or theirs.row_order is None or ours.columns != theirs.columns:
+            return ""
+        if _is_reordered(ours.row_order, theirs.row_order):
+            return "X has the same column names in both, and different values"
+        return ""
 
 
 def sketch(values: Array) -> Array:
@@ -45,19 +107,14 @@ def row_order(X: Table) -> Array:
     return np.nan_to_num(np.sign(first - second), nan=_UNKNOWN).astype(np.int8)
 
 
-def reordering_message(X: Table, fitted: Array | None) -> str:
-    """Words for an X in which half the columns order the rows as no fitted column did."""
-    if fitted is None or (order := row_order(X)[:, None]).shape[0] != len(fitted):
-        return ""
+def _is_reordered(order: Array, fitted: Array) -> bool:
+    """Do half the columns order the rows as no fitted column did?"""
+    if (order := order[:, None]).shape[0] != len(fitted):
+        return False
     telling = (order != _UNKNOWN) & (fitted != _UNKNOWN) & ((order != 0) | (fitted != 0))
     changed = (telling & (order != fitted)).sum(axis=2) >= _MOST_CHANGED * telling.sum(axis=2)
     judged = np.diag(telling.any(axis=2))
-    if not judged.any() or changed.all(axis=1)[judged].mean() < 0.5:
-        return ""
-    return (
-        "X is not the table that was fitted: it has the rows in another order, or other rows or "
-        "columns. Rows go by position, so undo any sorting or shuffling."
-    )
+    return bool(judged.any() and changed.all(axis=1)[judged].mean() >= 0.5)
 
 
 def count_slopes(X: Table) -> int:

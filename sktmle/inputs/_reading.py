@@ -21,9 +21,9 @@ _GAP_WORDS = re.compile(
     r"[\W_]*|#.*|unk(nown)?|missing|refused|blank|nil|tbd|n\.? ?[ad]\.?|no (data|answer)"
     r"|not (available|applicable|known|stated|recorded)|don.?t know|prefer not to say"
 )
-_JUDGED_VALUES = 500
+_JUDGED_VALUES = 500  # on which each spelling is tried, as parsing is slow
 _LEAST_READ = 0.8  # of the values with a digit in them, for text to count as amounts
-_POSTCODE_DIGITS = 5
+_POSTCODE_DIGITS = 5  # as in the United States, Germany and France
 _MOST_WORDS = 10  # without a digit, beyond which text is not amounts
 
 
@@ -34,7 +34,7 @@ class Amounts:
     values: Array
     kind: str
     spelling: Spelling | None = None  # if it was text
-    doubt: str = ""  # another way to read it
+    ambiguity: str = ""  # another way to read it
     unread: str = ""  # a value with digits that the spelling could not read
     loss: str = ""  # why the amounts alone may not tell all that the text does
 
@@ -120,9 +120,9 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
     is_null = text.isin(_NULLS).to_numpy()
     is_gap = is_null | text.str.fullmatch(_GAP_WORDS).to_numpy(bool)
     has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool) & ~is_gap
-    spelling, doubt = known, ""
+    spelling, ambiguity = known, ""
     if known is None and np.sum(~is_gap & ~has_digit) <= min(_MOST_WORDS, has_digit.sum() - 1):
-        spelling, doubt = _best_spelling(text[has_digit], counts[has_digit])
+        spelling, ambiguity = _best_spelling(text[has_digit], counts[has_digit])
     if spelling is None:
         return None
     values = np.full(len(text), np.nan)
@@ -148,7 +148,7 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
         or len(np.unique(values[is_read])) < len(digits)
     ):
         loss = "holds numbers as text that may be codes"
-    return Amounts(values, spelling.kind, spelling, doubt, [*unread, ""][0], loss)
+    return Amounts(values, spelling.kind, spelling, ambiguity, [*unread, ""][0], loss)
 
 
 def _best_spelling(text: pd.Series, counts: Array) -> tuple[Spelling | None, str]:

@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from sktmle._typing import Array
-from sktmle.exceptions._warn import ignoring
+from sktmle.exceptions import ignoring
 
 _CURRENCY = r"(?:[a-z]{0,2}\$|[€£¥₹₩₽₺₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|kr\.?)"
 _AMOUNT = re.compile(

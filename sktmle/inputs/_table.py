@@ -1,6 +1,6 @@
 """The few things done to X. Each keeps the table's own type, names and dtypes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -10,6 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from sktmle._typing import Array, Table
+
+# 16 MB of doubles: small beside a large table, yet enough to hide the cost of each call.
+_BLOCK_CELLS = 2_000_000
+_FEWEST_ROWS = 10_000  # in a block, so that a wide table does not take a call for every few
 
 
 def is_frame(X: Table) -> bool:
@@ -92,6 +96,13 @@ def take(X: Table, rows: Array) -> Table:
     if isinstance(X, np.ndarray):
         return X.take(rows, axis=0)
     return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
+
+
+def own_copy(X: Table) -> Table:
+    """One that the caller cannot change. Other tables are never changed in place, or are lazy."""
+    if isinstance(X, pd.DataFrame | np.ndarray) or sparse.issparse(X):
+        return X.copy(order="K") if isinstance(X, np.ndarray) else X.copy()
+    return nw.from_native(X).clone().to_native() if is_frame(X) else X
 
 
 def first_columns(X: Table, count: int) -> Table:
@@ -178,3 +189,36 @@ def as_fitted_table(estimator: Any, X: Table) -> Table:
             f"{estimator.n_features_in_} features as input."
         )
     return X
+
+
+@singledispatch
+def by_block(X: Table, function: Callable[..., Any], *vectors: Array | None) -> Iterator[Any]:
+    """``function(block, *vectors)`` for each block in turn, with those rows of each vector."""
+    n_rows, size = X.shape[0], max(_BLOCK_CELLS // X.shape[1], _FEWEST_ROWS)
+    for start in range(0, n_rows, size):
+        stop = min(start + size, n_rows)
+        block = X if size >= n_rows else take(X, np.arange(start, stop))
+        yield function(block, *between(vectors, start, stop))
+
+
+def between(vectors: Sequence[Array | None], start: int, stop: int) -> list[Array | None]:
+    return [None if vector is None else vector[start:stop] for vector in vectors]
+
+
+def by_row(
+    X: Table, function: Callable[..., Sequence[Array]], *vectors: Array | None
+) -> list[Array]:
+    """For all rows of X, the arrays that the function gives for the rows of a block."""
+    whole: list[Array] = []
+    start = 0
+    for parts in by_block(X, function, *vectors):
+        whole = whole or [np.empty_like(p, shape=(X.shape[0], *p.shape[1:])) for p in parts]
+        for array, part in zip(whole, parts, strict=True):
+            array[start : start + len(part)] = part
+        start += len(parts[0])
+    return whole
+
+
+def summed(X: Table, function: Callable[..., Array], *vectors: Array | None) -> Array:
+    """The total of what the function gives for each block."""
+    return np.asarray(sum(by_block(X, function, *vectors)))

@@ -1,16 +1,18 @@
 """The levels of the treatment: their labels, their order, and values that are given by level."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Vector
-from sktmle.inputs._table import as_table, column_names, get_column
+from sktmle.inputs._table import as_table, column_names, get_column, is_frame
 from sktmle.inputs._vectors import as_probabilities
 
-MAX_LEVELS = 20
+MAX_LEVELS = 20  # a T with more is far more likely to be an amount, or Y in its place
 _ROUNDING = 0.011  # by which chances may miss a total of 1, as three times 0.33 does
 
 
@@ -21,12 +23,35 @@ class Levels:
     labels: tuple[Hashable, ...] = (0, 1)
     control: int = 0
     treated: int | None = 1  # among more than two levels, only if treated_label names one
+    order: tuple[int, ...] = ()  # the codes, as reports and plots list them, if not in turn
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    def in_order_of(self, declared: Sequence[Hashable]) -> "Levels":
+        """With the order that a categorical T declares. Two stay as (control, treated)."""
+        declared = [matched(label, self.labels) for label in declared]
+        order = tuple(self.labels.index(label) for label in declared if label in self.labels)
+        return replace(self, order=order) if len(order) == len(self) > 2 else self
+
+    def listed(self, codes: Iterable[int]) -> list[int]:
+        """These codes, in the order for showing."""
+        return sorted(codes, key=self.order.index if self.order else None)
+
+    def ordered(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of estimates, with its levels in the order for showing."""
+        if not self.order or "level" not in (names := list(table.index.names)):
+            return table
+        rank = {self.labels[code]: place for place, code in enumerate(self.order)}
+        keys = [pd.factorize(table.index.get_level_values(j))[0] for j in range(len(names))]
+        keys[names.index("level")] = [
+            rank.get(k, -1) for k in table.index.get_level_values("level")
+        ]
+        return table.iloc[np.lexsort(keys[: names.index("level") + 1][::-1])]
+
     def codes(self, T: pd.Series) -> Array:
         rows, labels = _factorized(T)
+        labels = [matched(label, self.labels) for label in labels]
         if unknown := [label for label in labels if label not in self.labels]:
             raise ValueError(f"T has the value {unknown[0]!r}, which is not in {self.labels}.")
         return np.array([self.labels.index(label) for label in labels])[rows]
@@ -48,7 +73,8 @@ class Levels:
     def _as_labels(self, names: Sequence[Hashable]) -> list[Hashable]:
         """Some frames can name their columns only with text."""
         spelled: dict[Hashable, Hashable] = {str(label): label for label in self.labels}
-        return [name if name in self.labels else spelled.get(name, name) for name in names]
+        found = [matched(name, self.labels) for name in names]
+        return [name if name in self.labels else spelled.get(name, name) for name in found]
 
     def propensity(self, values: "ByLevel", name: str) -> Array:
         """P(T = 1 | X) for two levels. For more, rows by levels."""
@@ -110,11 +136,28 @@ def as_propensity(chances: Array) -> Array:
     return chances[:, 1] if chances.shape[1] == 2 else chances
 
 
+@dataclass(frozen=True)
+class Coding:
+    """What the values of T mean."""
+
+    treated_label: Hashable = None
+    control_label: Hashable = None
+    is_effect: bool = True  # if not, T says whether Y is observed
+    fitted: Levels | None = None  # for rows that are scored after a fit
+
+    def read(self, T: pd.Series) -> tuple[Array, Levels]:
+        if self.fitted is not None and self.control_label is not None:
+            return self.fitted.codes(T), self.fitted
+        labels = self.treated_label, self.control_label
+        return read_treatment(T, *labels, self.is_effect, fitting=self.fitted is None)
+
+
 def read_treatment(
     T: pd.Series, treated: Hashable, control: Hashable, is_effect: bool, fitting: bool
 ) -> tuple[Array, Levels]:
     """Each row's code, and the levels. ``treated`` and ``control`` are the user's labels."""
     labels = _factorized(T)[1]
+    treated, control = matched(treated, labels), matched(control, labels)
     if len(labels) > (most := 2 if control is None else MAX_LEVELS):
         advice = "Check that T and Y are not swapped."
         if is_effect and control is None:
@@ -155,7 +198,43 @@ def _factorized(T: pd.Series) -> tuple[Array, list[Hashable]]:
     rows, labels = pd.factorize(T)
     if (rows < 0).any():
         raise ValueError(f"T is missing in some rows: {_tally(T)}. Drop those rows.")
-    return rows, list(labels.tolist())
+    return rows, typed_labels(labels)
+
+
+def typed_labels(labels: Any) -> list[Hashable]:
+    """As they were typed. A 0.59 in single precision would otherwise be 0.5899999737739563."""
+    if (values := np.asarray(labels)).dtype in (np.float16, np.float32):
+        return [float(value) if value % 1 == 0 else float(str(value)) for value in values]
+    return list(labels.tolist())
+
+
+def matched(label: Hashable, labels: Iterable[Hashable]) -> Hashable:
+    """The one of these labels that this one means, in whichever precision either is held."""
+    if not isinstance(label, float | np.floating):
+        return label
+    floats = [own for own in labels if isinstance(own, float)]
+    if float(label) in floats or isinstance(label, np.float16):
+        return float(label) if float(label) in floats else float(str(label))
+    with np.errstate(over="ignore"):
+        single = float(np.float32(label))
+        near = [
+            own for own in floats if float(np.float32(own)) == single and single in (own, label)
+        ]
+    return near[0] if len(near) == 1 else label
+
+
+def declared_levels(T: Vector) -> list[Hashable]:
+    """The categories of T, or of a table's first column, in the order of their declaration."""
+    if isinstance(T, pd.Series | pd.DataFrame | pd.Categorical):
+        dtype = next(iter(T.dtypes), None) if isinstance(T, pd.DataFrame) else T.dtype
+        return typed_labels(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else []
+    if is_frame(T) and T.shape[1]:
+        T = nw.from_native(T)[:, 0].to_native()
+    if nw.dependencies.is_into_series(T):
+        series = nw.from_native(T, series_only=True)
+        if nw.is_ordered_categorical(series):
+            return list(series.cat.get_categories())
+    return []
 
 
 def _sorted(labels: Sequence[Hashable]) -> list[Hashable]:

@@ -1,4 +1,4 @@
-"""Checks of the arguments that hold one value a row."""
+"""Checks of arguments: those that hold one value a row, options, counts and their limits."""
 
 from collections.abc import Sequence
 from numbers import Integral, Number
@@ -8,8 +8,23 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Vector
-from sktmle.inputs._limits import check_size
 from sktmle.inputs._table import as_array, as_series, get_column, is_frame
+
+LIMITS = {
+    "quantiles": 2_000,  # every thousandth fits; time and memory grow with the square
+    "thresholds": 2_000,
+    "n_repeats": 1_000,  # the median of the repeats settles long before
+    "n_refits": 1_000,
+    "n_bootstrap": 100_000,  # ten times what is usual for a careful interval
+    "n_draws": 100_000,
+    "cv": 10_000,  # leaving out one row at a time is for small samples
+    "n_splits": 10_000,
+    "residual_folds": 10_000,
+    "n_bins": 10_000,
+    "n_quantiles": 1_000,  # a regression for every thousandth
+}
+MOST_PRESET_COLUMNS = 30_000  # room for a column for each protein-coding gene
+MOST_INFLUENCE_VALUES = 4_000_000_000  # 32 GB
 
 
 def as_vector(values: Vector, name: str, n_rows: int) -> pd.Series:
@@ -118,3 +133,27 @@ def check_count(value: object, name: str, minimum: int) -> int:
 def check_option(value: object, name: str, options: Sequence[object]) -> None:
     if not (value is None or np.isscalar(value)) or value not in options:
         raise ValueError(f"{name} must be one of {list(options)}; got {value!r}.")
+
+
+def check_size(size: int, name: str) -> int:
+    """Refuse a setting beyond its limit, if it has one."""
+    if size > (limit := LIMITS.get(name, size)):
+        raise ValueError(f"{name} is limited to {limit:,}, and asks for {size:,}. Lower it.")
+    return size
+
+
+def check_estimates(count: int, name: str, n_rows: int) -> None:
+    """``count`` values of the setting, each of which keeps an influence value for every row."""
+    if check_size(count, name) * n_rows > MOST_INFLUENCE_VALUES and name in LIMITS:
+        raise ValueError(
+            f"{count:,} {name} of {n_rows:,} rows need more than {MOST_INFLUENCE_VALUES:,} "
+            f"influence values, which is the limit. Ask for fewer {name} at a time."
+        )
+
+
+def check_preset_columns(count: int, name: str) -> None:
+    if count > MOST_PRESET_COLUMNS:
+        raise ValueError(
+            f"X has {count:,} columns, and a preset is limited to {MOST_PRESET_COLUMNS:,}. Reduce "
+            f"the columns, or give {name} a learner of your own, which has no such limit."
+        )

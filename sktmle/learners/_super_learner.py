@@ -1,6 +1,7 @@
 """Stacking with convex weights that minimise the cross-validated risk."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -13,19 +14,31 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Folds, Learner, Seed, Table, Vector
-from sktmle.exceptions._warn import each_warning_once
-from sktmle.inputs._encoder import TableEncoder
-from sktmle.inputs._table import as_fitted_table, as_table, remember_columns
-from sktmle.inputs._vectors import as_groups, as_outcome, as_vector, as_weights, check_option
-from sktmle.learners.densities._axis import find_point_masses
-from sktmle.learners.densities._base import DensityMixin
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.learners.engine._fitting import draw_seed, inherit_input_tags, parameters
-from sktmle.learners.engine._parallel import Runner
-from sktmle.learners.engine._splits import make_splits
-from sktmle.learners.presets._libraries import preset_members, preset_name
-from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression
-from sktmle.learners.stacking._library import Job, Library, fit_libraries, library_table
+from sktmle.exceptions import each_warning_once
+from sktmle.inputs import (
+    TableEncoder,
+    as_fitted_table,
+    as_groups,
+    as_outcome,
+    as_table,
+    as_vector,
+    as_weights,
+    check_option,
+    remember_columns,
+)
+from sktmle.learners.densities import DensityMixin, Distribution, find_point_masses
+from sktmle.learners.engine import Runner, draw_seed, inherit_input_tags, make_splits, parameters
+from sktmle.learners.presets import ADDITIONS, PRESETS, pooled_members, preset_members
+from sktmle.learners.stacking import (
+    Classification,
+    Density,
+    Kind,
+    Library,
+    Model,
+    Regression,
+    fit_libraries,
+    library_table,
+)
 
 _SHARED_DOC = """
     Parameters
@@ -42,6 +55,12 @@ _SHARED_DOC = """
         True runs the whole SuperLearner, with its own ``cv``, inside each fold.
     preprocessor : transformer, default=None
         Fitted once on X alone, and applied before every member.
+    preset : {"fast", "default", "thorough"}, default=None
+        The preset that a list of ``estimators`` came from, as ``from_preset`` sets it. The list
+        then gets all that a preset adds, however it is edited.
+    without : list of str, default=()
+        What a preset is not to add, of "pooling", "calibration", "balancing", "final_regression",
+        "remainder" and "screening". All but the last matter only inside a causal estimator.
     random_state : int, default=None
         Seeds the folds, and the members that have no seed.
     n_jobs : int, default=None
@@ -67,6 +86,8 @@ class SuperLearner(BaseEstimator, ABC):
     discrete: bool = False
     nested: bool = False
     preprocessor: Learner = None
+    preset: str | None = None
+    without: Collection[str] = ()
     random_state: Seed = None
     n_jobs: int | None = None
     verbose: int = 0
@@ -74,11 +95,8 @@ class SuperLearner(BaseEstimator, ABC):
     @classmethod
     def from_preset(cls, name: str = "default", **keywords: Any) -> Self:
         """A preset with its library spelled out as a list, to extend or to tune."""
-        return cls(
-            preset_members(cls._preset_kind, name),
-            preprocessor=TableEncoder(level_codes=True),
-            **keywords,
-        )
+        members, encoder = preset_members(cls._preset_kind, name), TableEncoder(level_codes=True)
+        return cls(members, preprocessor=encoder, preset=name, **keywords)
 
     def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Cross-validate the library, solve for the weights, and refit on all rows."""
@@ -90,24 +108,35 @@ class SuperLearner(BaseEstimator, ABC):
         seed, library = draw_seed(self.random_state), self._library()
         splits = make_splits(self.cv, X, y, strata, groups, seed)
         usable = np.ones(n, dtype=bool) if weight is None else weight > 0
-        job = Job(
-            type(self).__name__, library, self._kind, X, y, usable, weight, groups, splits, seed
+        model = Model(
+            name=type(self).__name__,
+            library=library,
+            kind=self._kind,
+            X=X,
+            y=y,
+            usable=usable,
+            weight=weight,
+            groups=groups,
+            splits=splits,
+            seed=seed,
         )
         runner = Runner(self.n_jobs, self.verbose)
         with each_warning_once():
-            [folds] = fit_libraries([job], runner)
+            [folds] = fit_libraries([model], runner)
             weights = folds.weights()
             chosen = replace(library, members={name: library.members[name] for name in weights})
             everything = [(np.arange(n), np.arange(0))]
-            [final] = fit_libraries([replace(folds.job, library=chosen, splits=everything)], runner)
+            [final] = fit_libraries(
+                [replace(folds.model, library=chosen, splits=everything)], runner
+            )
         if len(final.fits) < len(weights):
             folds = replace(folds, fits={name: folds.fits[name] for name in final.fits})
             weights = folds.weights()
         self._names = list(library.members)
         self.weights_ = np.array([weights.get(name, 0.0) for name in self._names])
         self.cv_risk_, self.ensemble_risk_ = folds.risks(), folds.risk(weights)
-        self.named_estimators_ = Bunch(**{name: final.fits[name][0].model for name in weights})
-        self.preprocessor_ = folds.job.preprocessor
+        self.named_estimators_ = Bunch(**{name: final.fits[name][0].learner for name in weights})
+        self.preprocessor_ = folds.model.preprocessor
         return self
 
     def summary(self) -> pd.DataFrame:
@@ -128,35 +157,56 @@ class SuperLearner(BaseEstimator, ABC):
         check_is_fitted(self)
         return np.asarray(self._blend(as_fitted_table(self, X)))
 
+    @property
     def _preset(self) -> str | None:
-        """The name of the preset that this library is, whether named or spelled out."""
-        if isinstance(self.estimators, str):
-            return self.estimators
-        if isinstance(self.preprocessor, TableEncoder):
-            return preset_name(self._preset_kind, self._members())
-        return None
+        return self.estimators if isinstance(self.estimators, str) else self.preset
+
+    @property
+    def _is_standard(self) -> bool:
+        """Is it a preset with its own reading of X, and on the causal estimator's folds?"""
+        is_named = isinstance(self.estimators, str) and self.preprocessor is None
+        has_encoder = is_named or isinstance(self.preprocessor, TableEncoder)
+        return self._preset is not None and has_encoder and not self.nested
+
+    def _adds(self, addition: str) -> bool:
+        if isinstance(self.without, str) or not isinstance(self.without, Collection):
+            raise ValueError(f"without must be a list of names; got {self.without!r}.")
+        for name in self.without:
+            check_option(name, "Each name in without", ADDITIONS)
+        applies = self._preset is not None if addition == "screening" else self._is_standard
+        return applies and addition not in self.without
 
     def _library(self, pooled: int = 0) -> Library:
+        """``pooled`` is the number of last columns of X that give the treatment."""
         check_option(self.discrete, "discrete", [False, True])
-        if (preset := self._preset()) is not None:
-            members = dict(preset_members(self._preset_kind, preset, pooled))
-            encoder = (
-                TableEncoder(level_codes=True) if self.preprocessor is None else self.preprocessor
-            )
-            return Library(members, encoder, self.discrete, economical=True)
+        kind, preset, encoder = self._preset_kind, self._preset, self.preprocessor
+        pooled = pooled if self._adds("pooling") else 0
+        if isinstance(self.estimators, str):
+            members = dict(preset_members(kind, self.estimators, pooled))
+            encoder = TableEncoder(level_codes=True) if encoder is None else encoder
+        else:
+            check_option(preset, "preset", [None, *PRESETS])
+            members = self._checked_members()
+            if preset and pooled:
+                members = pooled_members(kind, preset, members, pooled)
+        screens = self._adds("screening")
+        return Library(members, encoder, self.discrete, is_preset=bool(preset), screens=screens)
+
+    def _checked_members(self) -> dict[str, Learner]:
         members = self._members()
         if not members or not all(hasattr(member, "fit") for member in members.values()):
             raise ValueError(
                 "estimators must be a preset's name or a non-empty list of (name, estimator) "
                 f"pairs; got {self.estimators!r}."
             )
-        reserved = self.get_params(deep=False)
+        # Released programs may have given a member the name of one of the two newer parameters.
+        reserved = self.get_params(deep=False).keys() - {"preset", "without"}
         if len(members) < len(self.estimators) or any("__" in m or m in reserved for m in members):
             raise ValueError(
                 "The names in estimators must be distinct, free of '__' and unlike the "
                 f"parameters' names; got {[name for name, _ in self.estimators]}."
             )
-        return Library(members, self.preprocessor, self.discrete)
+        return members
 
     def _members(self) -> dict[str, Learner]:
         """The named members, or nothing if ``estimators`` is not a list of pairs."""

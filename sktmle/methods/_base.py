@@ -1,83 +1,137 @@
-"""What a method is given, and the steps that it may take."""
+"""What a method is given, the steps that it may take, and what it refuses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sktmle._typing import Array
-from sktmle.inference._allowances import Weighting
-from sktmle.inference._pipeline import Pipeline
-from sktmle.inference._units import Units
-from sktmle.inputs._sample import Sample
-from sktmle.nuisance._clipping import Overlap, Target, make_arms
-from sktmle.nuisance._cross_fit import Fitter
-from sktmle.nuisance._disagreement import Disagreement
-from sktmle.nuisance._nuisances import Nuisances
-from sktmle.nuisance._plan import Plan
-from sktmle.targeting._arm import Arm, ArmFit
-from sktmle.targeting._curve import Curve
-from sktmle.targeting._mean import Bounds, unadjusted
-from sktmle.targeting._quantile import Quantile, QuantileProblem
-from sktmle.targeting._variance import EffectFit, without_attenuation
+from sktmle._typing import Array, Prediction
+from sktmle.inference import ArmTerm, Shares, Value, Weighting
+from sktmle.inputs import Design, ModelErrors, Outcome, Propensity
+from sktmle.learners.densities import Distribution
+from sktmle.nuisance import Learners, Overlap, TargetPopulation, make_arms
+from sktmle.targeting import (
+    Arm,
+    ArmMean,
+    Bounds,
+    ConditionalEffect,
+    Curve,
+    Quantile,
+    QuantileProblem,
+    unadjusted,
+    without_attenuation,
+)
+
+Attributes: TypeAlias = dict[str, Any]  # that only some fits have, by their names
+
+_INTEGRATION_POINTS = 300  # at which a density is summed to give a mean
+_MANY_ROWS = 10_000  # past which a distribution is evaluated once at each of some knots
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The arms of one split, with all else that a method may use."""
+    """The arms of one split over one population, with all else that a method may use."""
 
-    nuisances: Nuisances
+    outcome: Outcome  # with its predictions
     overlap: Overlap
     method: "Method"
-    plan: Plan
-    fitter: Fitter
-    as_published: bool  # the papers' own TMLE, whose errors have no allowances
+    learners: Learners  # for the methods that fit models of their own
+    is_plain: bool  # as in the papers, the errors get no allowances
 
     @property
-    def sample(self) -> Sample:
-        return self.fitter.sample
+    def design(self) -> Design:
+        return self.outcome.design
 
     @property
     def arms(self) -> list[Arm]:
         return self.overlap.arms
 
-    @cached_property
-    def pipeline(self) -> Pipeline:
-        return self._pipeline(self.arms)
-
-    def pipeline_of(self, positions: Sequence[int]) -> Pipeline:
-        """For estimates that rest on only these arms."""
-        if len(positions) == len(self.arms):
-            return self.pipeline
-        return self._pipeline([self.arms[k] for k in positions])
-
-    def _pipeline(self, arms: list[Arm]) -> Pipeline:
-        weights = [self.method._row_weights(arm) for arm in arms]
-        return Pipeline(
-            Units.of(self.sample.weight, self.sample.groups, weights), self.as_published
-        )
-
-    def for_target(self, target: Target) -> "Problem":
-        """The problem for another population. It keeps its bound, so rows keep their weights."""
-        overlap = make_arms(self.sample, self.nuisances, self.overlap.bound, target)
-        return replace(self, overlap=overlap)
-
     @property
-    def disagreement(self) -> Disagreement | None:
-        provenance = self.nuisances.provenance
-        return provenance.disagreement if provenance and self.method._is_efficient else None
+    def errors(self) -> ModelErrors | None:
+        """Those of the outcome model, if the method's remainder depends on them."""
+        return self.outcome.errors if isinstance(self.method, Efficient) else None
+
+    def for_target(self, target: TargetPopulation) -> "Problem":
+        """The problem for another population. It keeps its bound, so rows keep their weights."""
+        return replace(self, overlap=make_arms(self.outcome, self.overlap.bound, target))
+
+    def within(self, rows: Array) -> "Problem":
+        """The problem for a subgroup, which holds no other rows."""
+        outcome, target = self.outcome.within(rows), self.overlap.target.take(rows)
+        overlap = make_arms(outcome, self.overlap.bound, target)
+        return replace(self, outcome=outcome, overlap=overlap)
+
+    def distribution(self, level: int) -> Distribution:
+        if not isinstance(prediction := self._prediction(level), Distribution):
+            raise ValueError(
+                "This target needs conditional distributions, and these nuisances hold means. "
+                "Reuse a quantile estimator's, or give tables with thresholds or levels."
+            )
+        return prediction
+
+    def means(self, level: int) -> Array:
+        if not isinstance(prediction := self._prediction(level), Distribution):
+            return np.asarray(prediction)
+        return prediction.mean(integration_points(self.outcome.sorted_values))
+
+    def _prediction(self, level: int) -> Prediction:
+        if (predictions := self.outcome.predictions)[level] is None:
+            name = ("control", "treated")[level] if len(predictions) == 2 else f"number {level}"
+            raise ValueError(
+                f"These nuisances have no outcome model for the {name} arm, which this target "
+                "needs."
+            )
+        return predictions[level]
+
+    def prediction_error(self, level: int) -> Array | float:
+        return 0.0 if self.errors is None else self.errors.of_arm(level)
 
     @cached_property
     def weightings(self) -> list[Weighting]:
-        stack, elasticity = self.disagreement, self.overlap.target.elasticity
-        return [
-            self.overlap.weighting(k, None if stack is None else stack.of_weight(level, elasticity))
-            for k, level in enumerate(self.overlap.levels)
-        ]
+        levels = enumerate(self.overlap.levels)
+        return [self.overlap.weighting(k, self._weight_error(level)) for k, level in levels]
+
+    def _weight_error(self, level: int) -> Array | None:
+        """The relative error of each row's inverse weight, from the stacks' disagreement.
+
+        Times the outcome model's error, it gives the bias that targeting leaves.
+        """
+        errors, of_chances = self.errors, cast(Propensity, self.design.propensity).error
+        if errors is None or errors.spread is None:
+            return None
+        is_own = np.arange(len(self.design.levels))[:, None] == level
+        exponents = np.abs(self.overlap.target.elasticity - is_own)
+        of_seeing = 0.0 if errors.observation_spread is None else errors.observation_spread[level]
+        return np.asarray(
+            np.hypot(0 if of_chances is None else np.sum(exponents * of_chances, axis=0), of_seeing)
+        )
+
+    @cached_property
+    def shares(self) -> list[Shares]:
+        return [self.design.units.shares(self.method._row_weights(arm)) for arm in self.arms]
+
+    def value(
+        self, estimate: float, influence: Array, terms: Mapping[int, ArmTerm], **traits: Any
+    ) -> Value:
+        """A value that rests on the arms at these positions."""
+        labels = [self.design.levels.labels[level] for level in self.overlap.levels]
+        return Value(
+            estimate=estimate,
+            influence=influence,
+            units=self.design.units,
+            terms={labels[position]: term for position, term in terms.items()},
+            is_plain=self.is_plain,
+            **traits,
+        )
+
+    @cached_property
+    def blank(self) -> Value:
+        """A value of all the arms, for the errors of whatever else has influence values."""
+        terms = dict(enumerate(map(ArmTerm, self.shares)))
+        return self.value(np.nan, np.broadcast_to(np.nan, len(self.outcome)), terms)
 
 
 @dataclass(frozen=True)
@@ -91,102 +145,156 @@ class MeanTask:
     variance: Callable[[], Array] | None = None  # of the outcome given X, if a model gives it
 
 
-@dataclass(frozen=True)
-class Details:
-    """What only some targets and methods find. Each becomes a fitted attribute of that name."""
-
-    selected_covariates_: list[str] | None = None
-    selection_path_: pd.DataFrame | None = None
-    representations_: dict[str, float] | None = None
-    conditional_effects_: Array | None = None
-    quantiles_: Array | None = None
-    thresholds_: Array | None = None
-    _curves: list[tuple[Array, Array]] | None = None  # each arm's distribution function
+def integration_points(ordered: Array, count: int = _INTEGRATION_POINTS) -> Array:
+    """Some of these sorted outcomes, densest in both tails, where a mean is made."""
+    levels = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    return np.unique(ordered[np.around(levels * (len(ordered) - 1)).astype(int)])
 
 
 class Method(BaseEstimator):
     """A subclass lists the ``_steps`` that it can take, and writes them.
 
     They are "regression" (the mean of Y), "mean" (that of any function of Y), "quantile" and
-    "variance" (of the conditional effect).
+    "variance" (of the conditional effect). ``_needs`` lists what its answer depends on, of the
+    "propensity", the "outcome" model and "X" itself.
     """
 
     _name: ClassVar[str]
     _steps: ClassVar[set[str]]
-    _any_population: ClassVar[bool] = True
-    _any_levels: ClassVar[bool] = True
-    _fits_models: ClassVar[bool] = False  # of its own, to X
-    _is_joint: ClassVar[bool] = False  # it targets the difference, and not each arm
-    _is_efficient: ClassVar[bool] = False  # its remainder is the product of the two fits' errors
-    _uses_outcome_model: ClassVar[bool] = True
-    _has_influence: ClassVar[bool] = True
+    _needs: ClassVar[set[str]] = {"propensity", "outcome"}
 
-    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
         """Refuse bad options, and what cannot be honoured, before any learner runs."""
-        name = f"method={self._name!r}"
-        if self._fits_models and sample.X is None:
-            raise ValueError(f"{name} fits models of its own, so it needs X. Pass X=.")
-        if not self._any_levels and len(sample.levels) > 2:
+        if not steps <= self._steps:
+            raise ValueError(f"method={self._name!r} is not defined for this target.")
+        if "X" in self._needs and outcome.design.X is None:
             raise ValueError(
-                f"{name} is for two levels, and T has {len(sample.levels)}. Use 'tmle' or 'aipw'."
-            )
-        if not self._any_levels and sample.missing.any():
-            raise ValueError(
-                f"{name} cannot combine a treatment with missing outcomes, and Y is NaN in "
-                f"{sample.missing.sum()} rows. Use 'tmle' or 'aipw'."
+                f"method={self._name!r} fits models of its own, so it needs X. Pass X=."
             )
 
-    @property
+    def _check_population(self, estimator: str) -> None:
+        """Refuse a population other than everyone, if it cannot be had."""
+
+    def _check_each_arm(self, wanted: str) -> None:
+        """Refuse what needs each arm's own value, if that cannot be had."""
+
+    def _check_subgroups(self) -> None:
+        if "X" in self._needs:
+            raise ValueError(
+                f"method={self._name!r} fits its models to the whole sample, so it cannot give "
+                "subgroups(). Use 'tmle' or 'aipw'."
+            )
+
+    def _check_influence(self, tool: str) -> None:
+        """Refuse a tool that needs each arm's influence values, if there are none."""
+
+    def _no_influence(self, tool: str) -> ValueError:
+        return ValueError(
+            f"{tool} needs each arm's influence values, which method={self._name!r} does not give. "
+            "Use 'tmle' or 'aipw'."
+        )
+
     def _is_published(self) -> bool:
         """Is it one of the papers' TMLEs, exactly?"""
         return False
 
-    @property
-    def _is_adaptive(self) -> bool:
-        return False
-
     def _row_weights(self, arm: Arm) -> Array:
-        return arm.leverage
+        return arm.riesz_weight
 
-    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmFit], Details]:
-        fits = [
-            unadjusted(task.arm) if task.arm.is_complete else self._mean(task) for task in tasks
-        ]
-        return fits, Details()
+    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmMean], Attributes]:
+        return [unadjusted(t.arm) if t.arm.is_complete else self._mean(t) for t in tasks], {}
 
-    def _mean(self, task: MeanTask) -> ArmFit:
+    def _mean(self, task: MeanTask) -> ArmMean:
         raise NotImplementedError
 
-    def _quantile_arm(self, arm: Arm) -> Arm:
-        return arm
+    def _quantile_inputs(self, problem: Problem, position: int) -> tuple[Arm, Distribution | None]:
+        """The arm as the method weights it, and its outcome model if the method uses one."""
+        level, uses_model = problem.overlap.levels[position], "outcome" in self._needs
+        return problem.arms[position], problem.distribution(level) if uses_model else None
+
+    def _quickened(self, task: QuantileProblem) -> QuantileProblem:
+        """The task with a rougher model, if that costs the method nothing."""
+        return task
 
     def _quantile(self, task: QuantileProblem, level: float) -> Quantile:
         raise NotImplementedError
 
     def _quantile_step(
         self, value: float, influence: Array, curve: Curve, level: float, error: float
-    ) -> float:
-        """Any last move of a quantile, once the influence values of the CDF there are known."""
-        return value
+    ) -> tuple[float, Array]:
+        """The quantile and the CDF's influence values there, as the method reports them."""
+        return value, influence
 
-    def _effect_fit(self, initial: EffectFit, logits: Array) -> tuple[EffectFit, int, bool]:
+    def _effect_fit(
+        self, initial: ConditionalEffect, logits: Array
+    ) -> tuple[ConditionalEffect, int, bool]:
         """The fit for the VTE, its number of updates, and whether it solves what it should."""
         return initial, 0, True
 
-    def _effect_moments(self, problem: Problem, fit: EffectFit) -> tuple[Array, Array]:
+    def _effect_moments(self, problem: Problem, fit: ConditionalEffect) -> tuple[Array, Array]:
         """(ATE, VTE), and their influence values."""
         return fit.estimate, fit.influence
+
+    def _targets_ate_alone(self) -> bool:
+        """Does it report, beside the VTE, the very ATE that the mean's estimator would?"""
+        return False
 
     def _unbiased_variance(self, variance: float, error: float) -> float:
         """The VTE, given the mean square of the noise in the conditional effect."""
         return without_attenuation(variance, error)
 
 
-class JointMethod(Method):
-    """It targets the difference of two means, or one mean, with models of its own."""
+class Efficient(Method):
+    """Its remainder is the product of the two models' errors."""
 
-    _steps, _fits_models, _is_joint = {"regression"}, True, True
-    _any_population = _any_levels = False
+    def _quickened(self, task: QuantileProblem) -> QuantileProblem:
+        return task.interpolated() if task.n_rows > _MANY_ROWS else task
+
+    def _along(self, task: MeanTask, basis: Array) -> Array:
+        """The arm's predictions, for the means under weights that lie in the span of a basis."""
+        return task.predict()
+
+
+class ForEveryone(Method):
+    """It is defined only for the population of all rows."""
+
+    def _check_population(self, estimator: str) -> None:
+        raise ValueError(
+            f"method={self._name!r} is not defined for {estimator} with a population other than "
+            "'all'. Use 'tmle' or 'aipw'."
+        )
+
+
+class ForTwoLevels(ForEveryone):
+    """It fits its own model of a binary T."""
+
+    _steps, _needs = {"regression"}, {"propensity", "outcome", "X"}
+
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
+        super()._check(outcome, learners, steps)
+        name, n_levels = f"method={self._name!r}", len(outcome.design.levels)
+        if n_levels > 2:
+            raise ValueError(
+                f"{name} is for two levels, and T has {n_levels}. Use 'tmle' or 'aipw'."
+            )
+        if outcome.has_missing:
+            raise ValueError(
+                f"{name} cannot combine a treatment with missing outcomes, and Y is NaN in "
+                f"{outcome.missing.sum()} rows. Use 'tmle' or 'aipw'."
+            )
+
+
+class JointMethod(ForTwoLevels):
+    """It targets the difference of two means, or one mean, and not each arm."""
+
+    def _check_each_arm(self, wanted: str) -> None:
+        raise ValueError(
+            f"method={self._name!r} targets the difference alone, so it cannot give {wanted}. "
+            "Use 'tmle'."
+        )
+
+    def _check_influence(self, tool: str) -> None:
+        raise self._no_influence(tool)
 
 
 def arm_signs(n_arms: int) -> Array:

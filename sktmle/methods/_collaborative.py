@@ -8,18 +8,20 @@ import pandas as pd
 from scipy.special import logit
 
 from sktmle._typing import Array, Folds
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import check_option
-from sktmle.learners.engine._fitting import is_logistic
-from sktmle.methods._base import Details, JointMethod, MeanTask, Problem, arm_signs
-from sktmle.nuisance._designs import propensity_design
-from sktmle.nuisance._folds import sample_splits
-from sktmle.nuisance._plan import Plan
-from sktmle.targeting import _mean
-from sktmle.targeting._arm import ArmFit
-from sktmle.targeting._collaborative import Search, cross_validated_errors, order_by_confounding
-from sktmle.targeting._fluctuation import excess_gain
-from sktmle.targeting._mean import Bounds
+from sktmle.inputs import Outcome, check_option
+from sktmle.learners.engine import is_logistic
+from sktmle.methods._base import Attributes, JointMethod, MeanTask, Problem, arm_signs
+from sktmle.methods._matrices import propensity_matrix
+from sktmle.nuisance import Learners, make_folds
+from sktmle.targeting import (
+    ArmMean,
+    Bounds,
+    Search,
+    cross_validated_errors,
+    excess_gain,
+    order_by_confounding,
+    substitution,
+)
 
 
 class CollaborativeTMLE(JointMethod):
@@ -61,8 +63,8 @@ class CollaborativeTMLE(JointMethod):
         self.cv = cv
         self.submodel = submodel
 
-    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
-        super()._check(sample, plan, steps)
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
+        super()._check(outcome, learners, steps)
         check_option(self.search, "search", ["greedy", "preordered"])
         check_option(self.submodel, "submodel", ["logistic", "linear"])
         if self.order is not None and self.search == "greedy":
@@ -75,29 +77,29 @@ class CollaborativeTMLE(JointMethod):
                 f"propensity_bounds must be a list of bounds in [0, 0.5); got {bounds!r}."
             )
 
-    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmFit], Details]:
+    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmMean], Attributes]:
         return _solve(self, problem, np.array([task.predict() for task in tasks]), tasks[0].bounds)
 
 
 def _solve(
     method: CollaborativeTMLE, problem: Problem, means: Array, bounds: Bounds
-) -> tuple[list[ArmFit], Details]:
-    sample, linear = problem.sample, method.submodel == "linear"
-    design, names = _candidate_columns(problem, method.propensity_bounds)
+) -> tuple[list[ArmMean], Attributes]:
+    outcome, linear = problem.outcome, method.submodel == "linear"
+    matrix, names = _candidate_columns(problem, method.propensity_bounds)
     order = None
     if method.order is not None:
         order = _positions(method.order, names)
     elif method.search == "preordered":
-        order = order_by_confounding(problem.arms, means, design)
+        order = order_by_confounding(problem.arms, means, matrix)
     start = bounds.to_unit(means) if linear else bounds.logit(means)
     arms = [bounds.unit_arm(arm) for arm in problem.arms]
-    search = Search(arms, start, design, problem.overlap.floor, order, linear)
-    errors = cross_validated_errors(search, sample_splits(sample, method.cv, problem.fitter.seed))
+    search = Search(arms, start, matrix, problem.overlap.floor, order, linear)
+    errors = cross_validated_errors(search, make_folds(outcome, method.cv, problem.design.seed))
     path = []
-    for size, candidate in enumerate(search.candidates(np.ones(len(sample), dtype=bool))):
+    for size, candidate in enumerate(search.candidates(np.ones(len(outcome), dtype=bool))):
         targeted = bounds.lower + bounds.width * candidate.predictions
         latest = [
-            _mean.substitution(replace(arm, y=problem.arms[0].y), prediction, candidate.stage)
+            substitution(replace(arm, y=problem.arms[0].y), prediction, candidate.stage)
             for arm, prediction in zip(candidate.arms, targeted, strict=True)
         ]
         if size == errors.argmin():
@@ -112,7 +114,7 @@ def _solve(
 
     # The chosen model's influence values treat the outcome fit as known. Those of the fullest
     # model allow for its error, and are used when they vary more.
-    def variance(by_arm: list[ArmFit]) -> float:
+    def variance(by_arm: list[ArmMean]) -> float:
         return float(np.var(arm_signs(len(arms)) @ np.array([fit.influence for fit in by_arm])))
 
     if variance(latest) > variance(fits):
@@ -121,21 +123,21 @@ def _solve(
         ]
     table = pd.DataFrame(path, columns=["added", "stage", "estimate", "cv_rss"])
     table = table.assign(selected=table.index == errors.argmin()).rename_axis("n_covariates")
-    return fits, Details([names[j] for j in chosen], table)
+    return fits, {"selected_covariates_": [names[j] for j in chosen], "selection_path_": table}
 
 
 def _candidate_columns(problem: Problem, extra: Sequence[float] | str) -> tuple[Array, list[str]]:
-    learner = problem.plan.propensity
-    design, names = propensity_design(learner, problem.sample, problem.fitter.seed)
+    learner = problem.learners.propensity
+    matrix, names = propensity_matrix(learner, problem.design)
     if isinstance(extra, str):
         extra = () if is_logistic(learner) else (0, 0.01, 0.025, 0.05)
     for bound in extra:
-        upper = 1 - max(bound * (0 in problem.sample.arms), 1e-6)
-        column = logit(np.clip(problem.nuisances.propensity, max(bound, 1e-6), upper))
-        if np.ptp(column) and not np.allclose(column - column.mean(), design[:, -1]):
-            design = np.column_stack([design, column - column.mean()])
+        upper = 1 - max(bound * (0 in problem.design.arms), 1e-6)
+        column = logit(np.clip(problem.design.chances[1], max(bound, 1e-6), upper))
+        if np.ptp(column) and not np.allclose(column - column.mean(), matrix[:, -1]):
+            matrix = np.column_stack([matrix, column - column.mean()])
             names.append(f"propensity clipped at {bound:g}")
-    return design, names
+    return matrix, names
 
 
 def _positions(order: Sequence[str | int], names: list[str]) -> list[int]:

@@ -1,18 +1,15 @@
 """Empirical efficiency maximisation, and the TMLE that is at least as efficient."""
 
+import numpy as np
+
 from sktmle._typing import Array, Learner
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import check_count
-from sktmle.learners._super_learner import SuperLearnerRegressor
-from sktmle.learners.engine._fitting import check_takes_weights
-from sktmle.learners.stacking._kinds import Regression
-from sktmle.methods._base import Details, JointMethod, MeanTask, Problem
-from sktmle.nuisance._cross_fit import Model
-from sktmle.nuisance._learners import as_learner
-from sktmle.nuisance._plan import Plan
-from sktmle.targeting._arm import ArmFit
-from sktmle.targeting._enhanced import efficiency_weights, enhanced_tmle
-from sktmle.targeting._mean import aipw
+from sktmle.inputs import Outcome, check_count
+from sktmle.learners import SuperLearnerRegressor
+from sktmle.learners.engine import check_takes_weights
+from sktmle.learners.stacking import Regression
+from sktmle.methods._base import Attributes, JointMethod, MeanTask, Problem
+from sktmle.nuisance import Learners, as_learner, cross_fit, make_model
+from sktmle.targeting import ArmMean, aipw, efficiency_weights, enhanced_tmle
 
 _NAME = "The method's learner"
 
@@ -20,20 +17,21 @@ _NAME = "The method's learner"
 class _Competing(JointMethod):
     learner: Learner
 
-    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
-        super()._check(sample, plan, steps)
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
+        super()._check(outcome, learners, steps)
         learner = as_learner(self.learner, _NAME, SuperLearnerRegressor)
         Regression().check(learner, _NAME)
         check_takes_weights(learner, _NAME)
 
     def _working_fit(self, problem: Problem) -> Array:
         """The regression that minimises the estimated variance of the augmented estimator."""
-        observed, weight = problem.sample.observed, efficiency_weights(problem.arms)
+        observed, weight = problem.outcome.observed, efficiency_weights(problem.arms)
         learner = as_learner(self.learner, _NAME, SuperLearnerRegressor)
         weight = weight / weight[observed].mean()
-        model = Model(_NAME, learner, Regression(), problem.arms[0].y, observed, weight=weight)
-        prediction: Array = problem.fitter.fit([model])[0].predictions[0]
-        return prediction
+        y, kind = problem.arms[0].y, Regression()
+        model = make_model(problem.design, _NAME, learner, kind, y, usable=observed, weight=weight)
+        [[[held_out]]] = cross_fit([[model]], problem.learners.runner)
+        return np.asarray(held_out.values)
 
 
 class EmpiricalEfficiency(_Competing):
@@ -53,9 +51,9 @@ class EmpiricalEfficiency(_Competing):
     def __init__(self, learner: Learner = None) -> None:
         self.learner = learner
 
-    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmFit], Details]:
+    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmMean], Attributes]:
         prediction = self._working_fit(problem)
-        return [aipw(arm, prediction) for arm in problem.arms], Details()
+        return [aipw(arm, prediction) for arm in problem.arms], {}
 
 
 class EnhancedTMLE(_Competing):
@@ -76,12 +74,12 @@ class EnhancedTMLE(_Competing):
         self.learner = learner
         self.max_iter = max_iter
 
-    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
-        super()._check(sample, plan, steps)
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
+        super()._check(outcome, learners, steps)
         check_count(self.max_iter, "max_iter", 1)
 
-    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmFit], Details]:
+    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmMean], Attributes]:
         means, competitor = [task.predict() for task in tasks], self._working_fit(problem)
         bounds, floor = tasks[0].bounds, problem.overlap.floor
         fit = enhanced_tmle(problem.arms, means, competitor, bounds, floor, self.max_iter)
-        return fit.arms, Details(representations_=fit.representations)
+        return fit.arms, {"representations_": fit.representations}

@@ -3,22 +3,30 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from sktmle._typing import Array
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._vectors import check_count, check_option
-from sktmle.methods._base import MeanTask, Method
-from sktmle.nuisance._plan import Plan
-from sktmle.targeting._arm import ArmFit
-from sktmle.targeting._fluctuation import misfit
-from sktmle.targeting._mean import linear_tmle, logistic_tmle
-from sktmle.targeting._quantile import Quantile, QuantileProblem
-from sktmle.targeting._variance import EffectFit, iterative_tmle, one_step_tmle
+from sktmle.inputs import Outcome, check_count, check_option
+from sktmle.methods._base import Efficient, MeanTask
+from sktmle.nuisance import Learners
+from sktmle.targeting import (
+    ArmMean,
+    ConditionalEffect,
+    Quantile,
+    QuantileProblem,
+    fit_logistic,
+    iterative_tmle,
+    linear_tmle,
+    logistic_tmle,
+    misfit,
+    one_step_tmle,
+)
 
+# The defaults of max_iter. The VTE's one-step path takes many small steps.
 _QUANTILE_UPDATES, _VARIANCE_UPDATES = 100, 2000
 
 
-class TMLE(Method):
+class TMLE(Efficient):
     """Targeted maximum likelihood, by default exactly as the papers define it.
 
     The estimators' default, ``method="tmle"``, is ``TMLE("adaptive")``. With ``cross_fit=False``
@@ -45,7 +53,7 @@ class TMLE(Method):
     TMLE(fluctuation='weighted')
     """
 
-    _name, _steps, _is_efficient = "tmle", {"regression", "mean", "quantile", "variance"}, True
+    _name, _steps = "tmle", {"regression", "mean", "quantile", "variance"}
 
     def __init__(
         self,
@@ -58,8 +66,8 @@ class TMLE(Method):
         self.submodel = submodel
         self.max_iter = max_iter
 
-    def _check(self, sample: Sample, plan: Plan, steps: set[str]) -> None:
-        super()._check(sample, plan, steps)
+    def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
+        super()._check(outcome, learners, steps)
         check_option(self.fluctuation, "fluctuation", ["covariate", "weighted", "adaptive"])
         check_option(self.submodel, "submodel", ["logistic", "linear"])
         if self.max_iter is not None:
@@ -72,19 +80,17 @@ class TMLE(Method):
                 f"fluctuation; got {self}."
             )
 
-    @property
-    def _is_adaptive(self) -> bool:
+    def _is_published(self) -> bool:
+        return self.fluctuation != "adaptive"
+
+    def _targets_ate_alone(self) -> bool:
         return self.fluctuation == "adaptive"
 
-    @property
-    def _is_published(self) -> bool:
-        return not self._is_adaptive
-
-    def _mean(self, task: MeanTask) -> ArmFit:
+    def _mean(self, task: MeanTask) -> ArmMean:
         arm, prediction, bounds = task.arm, task.predict(), task.bounds
         if self.submodel == "linear":
             return linear_tmle(arm, prediction, self.fluctuation)
-        if not self._is_adaptive:
+        if self.fluctuation != "adaptive":
             return logistic_tmle(arm, prediction, bounds, self.fluctuation)
         # Rows that are never in the arm may well lie beyond the outcomes seen, and a model that
         # fits should be left to say so.
@@ -93,18 +99,35 @@ class TMLE(Method):
         fit = logistic_tmle(arm, prediction, wider, self.fluctuation)
         return replace(fit, estimate=float(np.clip(fit.estimate, bounds.lower, bounds.upper)))
 
+    def _along(self, task: MeanTask, basis: Array) -> Array:
+        """The inverse weights go in the rows' weights, so that the step cannot be magnified."""
+        prediction, bounds, rows = task.predict(), task.bounds, task.arm.seen
+        y, weight = task.arm.y[rows], task.arm.riesz_weight[rows]
+        # A model may rightly predict beyond the outcomes seen, which the logistic step would cut.
+        if self.submodel == "linear" or any(bounds.is_soft):
+            root = np.sqrt(weight)
+            step = np.linalg.lstsq(basis[rows] * root[:, None], root * (y - prediction[rows]))[0]
+            return np.asarray(prediction + basis @ step)
+        offset = bounds.logit(prediction)
+        step = fit_logistic(basis[rows], bounds.to_unit(y), weight, offset[rows], tolerance=1e-14)
+        return bounds.from_unit(expit(offset + basis @ step))
+
     def _quantile(self, task: QuantileProblem, level: float) -> Quantile:
         return task.tmle(level, self.fluctuation, self.max_iter or _QUANTILE_UPDATES)
 
-    def _effect_fit(self, initial: EffectFit, logits: Array) -> tuple[EffectFit, int, bool]:
+    def _effect_fit(
+        self, initial: ConditionalEffect, logits: Array
+    ) -> tuple[ConditionalEffect, int, bool]:
         most = self.max_iter or _VARIANCE_UPDATES
         fit, n_iter = one_step_tmle(initial.arms, logits, most, self.fluctuation)
         return fit, n_iter, fit.is_solved
 
 
-class Iterative(Method):
-    _name, _steps, _is_efficient = "iterative", {"variance"}, True
+class Iterative(Efficient):
+    _name, _steps = "iterative", {"variance"}
 
-    def _effect_fit(self, initial: EffectFit, logits: Array) -> tuple[EffectFit, int, bool]:
+    def _effect_fit(
+        self, initial: ConditionalEffect, logits: Array
+    ) -> tuple[ConditionalEffect, int, bool]:
         fit, n_iter = iterative_tmle(initial.arms, logits, _VARIANCE_UPDATES)
         return fit, n_iter, fit.is_solved

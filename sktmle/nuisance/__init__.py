@@ -1,1 +1,18 @@
-"""Folds, cross-fitting and clipping: from a sample to its nuisance predictions."""
+"""Folds, cross-fitting and clipping: from an outcome to its held-out predictions."""
+
+from sktmle.nuisance._clipping import TINY, Overlap, TargetPopulation, check_clip, make_arms
+from sktmle.nuisance._compressed import CompressedCdf
+from sktmle.nuisance._cross_fit import FittedModel, cross_fit, make_model
+from sktmle.nuisance._folds import arm_sizes, fold_labels, make_folds, resampled_splits
+from sktmle.nuisance._learners import (
+    KnownProbability,
+    as_density_learner,
+    as_learner,
+    as_outcome_learner,
+    as_probability_learner,
+    as_propensity_learner,
+    is_preset,
+)
+from sktmle.nuisance._models import FittedModels, as_outcome_fit
+from sktmle.nuisance._nuisances import Nuisances, Provenance
+from sktmle.nuisance._training import Learners, unstacked_effect

@@ -1,40 +1,108 @@
-"""Recalibration of the presets' held-out propensities."""
+"""A preset's held-out propensities: recalibrated, and balanced within large categories."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import chdtrc, expit, logit
 
-from sktmle._typing import Array, Prediction
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._treatment import by_level
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.targeting._logistic import fit_logistic
+from sktmle._typing import Array
+from sktmle.exceptions import DataWarning, warn
+from sktmle.inputs import Design, Outcome, by_level
+from sktmle.learners.densities import Distribution
+from sktmle.targeting import fit_logistic
+
+_FEWEST_IN_LEVEL = 5  # rows; an intercept for fewer would make the weights too uneven
+_ROUNDS = 10  # of balancing each category in turn
+_STEP, _MAX_STEPS = 0.8, 200  # a full step can swing for ever in a level of large weights
+_LEVELS_MATTER = 0.01  # the p-value under which levels are taken to differ in their share treated
+# Small levels often lack an arm, and keep part of their confounding. A few do little harm.
+_SMALL_LEVEL, _MOST_IN_SMALL_LEVELS = 10, 0.1
 
 
-def calibrated(chances: Array, outcomes: Sequence[Prediction], sample: Sample) -> Array:
+def prognostic_score(outcome: Outcome) -> Array:
+    """One number a row that follows the predicted outcomes of all arms."""
+    quartiles = np.quantile(outcome.y[outcome.observed], [0.25, 0.5, 0.75])
+    score = np.zeros(len(outcome))
+    for one in outcome.predictions:
+        if one is not None:
+            score += sum(map(one.cdf, quartiles)) if isinstance(one, Distribution) else one
+    return score
+
+
+def calibrated(chances: Array, design: Design, prognosis: Array | None) -> Array:
     """A logistic regression of each level on its log odds and the predicted outcome.
 
     Penalties and early stopping shrink a propensity. The first column undoes that, and the second
     restores the one direction in which shrinkage biases an effect most.
     """
-    if sample.indicators.sum(axis=1).min() < 30:  # too few for three more parameters
+    if design.indicators.sum(axis=1).min() < 30:  # too few for three more parameters
         return chances
-    quartiles = np.quantile(sample.y[sample.observed], [0.25, 0.5, 0.75])
-    prognosis = np.zeros(len(sample))
-    for outcome in filter(lambda outcome: outcome is not None, outcomes):
-        is_density = isinstance(outcome, Distribution)
-        prognosis += sum(map(outcome.cdf, quartiles)) if is_density else outcome
+    prognosis = np.zeros(len(design)) if prognosis is None else prognosis
     # Clipping keeps a heavy tail from sending a few propensities to 0 or 1.
-    prognosis = np.clip(prognosis, *np.quantile(prognosis[sample.weight > 0], [0.01, 0.99]))
+    prognosis = np.clip(prognosis, *np.quantile(prognosis[design.weight > 0], [0.01, 0.99]))
     fitted = []
-    for level in sample.distinct_levels:
+    for level in design.distinct_levels:
         odds = logit(chances[:, level].clip(1e-6, 1 - 1e-6))
         columns = [odds - odds.mean(), prognosis - prognosis.mean()]
-        design = np.column_stack([np.ones(len(odds)), *(c for c in columns if np.ptp(c) > 0)])
+        matrix = np.column_stack([np.ones(len(odds)), *(c for c in columns if np.ptp(c) > 0)])
         fitted.append(
-            expit(design @ fit_logistic(design, sample.treatment == level, sample.weight))
+            expit(matrix @ fit_logistic(matrix, design.treatment == level, design.weight))
         )
     if len(fitted) == 1:
         return by_level(fitted[0]).T
     return np.asarray((fitted / np.sum(fitted, axis=0)).T)
+
+
+def predictive_categories(columns: Mapping[str, Array], design: Design) -> list[Array]:
+    """Each row's level, in those of these large categories whose levels predict T."""
+    counted, found = design.weight > 0, []
+    for name, levels in columns.items():
+        if not _differ(levels[counted], design.indicators[:, counted]):
+            continue
+        found.append(levels)
+        sizes = np.bincount(levels, counted)
+        if (small := sizes[sizes < _SMALL_LEVEL].sum() / sizes.sum()) > _MOST_IN_SMALL_LEVELS:
+            warn(
+                f"Column {name!r} of X predicts T, and {small:.0%} of the rows are in levels of "
+                f"under {_SMALL_LEVEL} rows. Those can be adjusted for only in part, so bias may "
+                "remain that the interval does not show. Add columns that describe the levels.",
+                DataWarning,
+            )
+    return found
+
+
+def balanced_in_levels(chances: Array, categories: list[Array], design: Design) -> Array:
+    """The chances with an intercept for each level, which balances it between the arms.
+
+    With few rows a level, both models shrink the levels' effects, and the product of their errors
+    biases the estimate. Weights that balance each level cancel the outcome model's error in it.
+    """
+    chances, arms = np.clip(chances, 1e-6, 1 - 1e-6), design.indicators & (design.weight > 0)
+    for levels in categories * (_ROUNDS if len(categories) > 1 else 1):
+        counts = np.array([np.bincount(levels, arm) for arm in arms])
+        is_free = (counts > 0) & (counts.sum(axis=0) >= _FEWEST_IN_LEVEL)
+        chances = _balanced(chances, levels, is_free, design)
+    return chances
+
+
+def _balanced(chances: Array, levels: Array, is_free: Array, design: Design) -> Array:
+    """The chances, rescaled until a level's free arms have the same total inverse weight."""
+    cells, rows = design.treatment * is_free.shape[1] + levels, np.arange(len(design))
+    for _ in range(_MAX_STEPS):
+        totals = np.bincount(cells, design.weight / chances[rows, design.treatment], is_free.size)
+        logs = np.log(np.where(is_free, totals.reshape(is_free.shape), 1))
+        excess = is_free * (logs - logs.sum(axis=0) / np.maximum(is_free.sum(axis=0), 1))
+        if np.abs(excess).max() < 1e-9:
+            break
+        chances = chances * np.exp(_STEP * excess.T)[levels]
+        chances /= chances.sum(axis=1, keepdims=True)
+    return chances
+
+
+def _differ(levels: Array, indicators: Array) -> bool:
+    """Pearson's test that the arms have the same shares in all levels."""
+    table = np.array([np.bincount(levels, arm) for arm in indicators])
+    table = table[table.any(axis=1)][:, table.any(axis=0)]
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+    freedom = (table.shape[0] - 1) * (table.shape[1] - 1)
+    return bool(chdtrc(freedom, np.sum((table - expected) ** 2 / expected)) < _LEVELS_MATTER)

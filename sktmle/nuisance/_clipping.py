@@ -6,11 +6,9 @@ from numbers import Real
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.inference._allowances import Weighting
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._treatment import as_propensity, by_level
-from sktmle.nuisance._nuisances import Nuisances
-from sktmle.targeting._arm import Arm
+from sktmle.inference import Weighting
+from sktmle.inputs import Outcome, as_propensity, by_level
+from sktmle.targeting import Arm
 
 TINY = 1e-12  # the least chance that is divided by
 # Where an arm has next to no rows, the outcome model is taken to be as good as a mean of this many.
@@ -28,7 +26,7 @@ def check_clip(clip: object) -> None:
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetPopulation:
     """A population, as a sample shows it. Its density is that of X times a function h(X).
 
     An arm's inverse weight is h over the chance of the arm. Where h holds that chance as a factor,
@@ -42,7 +40,19 @@ class Target:
     cancels: tuple[int, ...] = ()  # the levels whose chance is a factor of h
     scope: Array | None = None  # if given, the other rows play no part
 
-    def within(self, rows: Array) -> "Target":
+    def take(self, rows: Array) -> "TargetPopulation":
+        """The part of it that lies in a subgroup."""
+        is_shared = self.elasticity.shape[1] == 1
+        return replace(
+            self,
+            name="its rows",
+            members=self.members[rows],
+            tilt=self.tilt[rows],
+            elasticity=self.elasticity if is_shared else self.elasticity[:, rows],
+            scope=None if self.scope is None else self.scope[rows],
+        )
+
+    def within(self, rows: Array) -> "TargetPopulation":
         scope = rows if self.scope is None else rows & self.scope
         return replace(self, members=self.members * rows, tilt=self.tilt * rows, scope=scope)
 
@@ -51,7 +61,7 @@ class Target:
 class Overlap:
     """The arms of a target, and what the bound did to them."""
 
-    target: Target
+    target: TargetPopulation
     levels: tuple[int, ...]  # of the arms
     arms: list[Arm]
     chances: Array  # arms by rows: the probability of being seen in the arm, before clipping
@@ -82,8 +92,8 @@ class Overlap:
         """The share of the population with less than this chance of some arm."""
         return float(self.arms[0].share @ (self.chances.min(axis=0) < chance))
 
-    def weighting(self, position: int, doubt: Array | None) -> Weighting:
-        """``doubt`` is the relative error of each row's inverse weight, if it is known."""
+    def weighting(self, position: int, weight_error: Array | None = None) -> Weighting:
+        """``weight_error`` is the relative error of each row's inverse weight, if known."""
         arm, chance, automatic = self.arms[position], self.chances[position], self.automatic_bound
         n_thin = int(np.sum((chance < automatic) & (arm.weight > 0))) or 1
         least = chance.min()
@@ -96,45 +106,46 @@ class Overlap:
             return replace(arm, inverse_weight=arm.inverse_weight * change)
 
         # A thin row that was seen can stand for all the thin rows, and for no more.
-        unclipped = standing_for(n_thin).leverage
+        unclipped = standing_for(n_thin).riesz_weight
         extrapolated = standing_for(n_thin / _EXTRAPOLATION_ROWS).inverse_weight
         sampling = arm.weight @ unclipped / unclipped.sum() / (arm.weight @ arm.population)
         return Weighting(
-            arm.leverage,
+            arm.riesz_weight,
             unclipped,
             sampling * arm.share * extrapolated,
             self.thin[position],
-            None if doubt is None else arm.share * doubt,
+            None if weight_error is None else arm.share * weight_error,
         )
 
 
-def make_arms(sample: Sample, nuisances: Nuisances, clip: float | str, target: Target) -> Overlap:
+def make_arms(outcome: Outcome, clip: float | str, target: TargetPopulation) -> Overlap:
     """The arms of the levels that have outcomes within the target's scope."""
-    if sample.missing.any() and nuisances.observation is None:
+    design = outcome.design
+    if outcome.has_missing and outcome.observation is None:
         raise ValueError(
-            f"Y is NaN in {sample.missing.sum()} rows, so the nuisances need observation=(p0, p1), "
-            "the probabilities of seeing it in each arm."
+            f"Y is NaN in {outcome.missing.sum()} rows, so the nuisances need observation=(p0, "
+            "p1), the probabilities of seeing it in each arm."
         )
-    scope = np.ones(len(sample), dtype=bool) if target.scope is None else target.scope
-    studied = sample.arms if sample.weight @ target.members > 0 else ()
-    seen = {arm: sample.seen(arm) & scope for arm in studied}
-    seen = {arm: rows for arm, rows in seen.items() if sample.count_units(rows) >= 2}
+    scope = np.ones(len(design), dtype=bool) if target.scope is None else target.scope
+    studied = design.arms if design.weight @ target.members > 0 else ()
+    seen = {arm: outcome.seen(arm) & scope for arm in studied}
+    seen = {arm: rows for arm, rows in seen.items() if design.count_units(rows) >= 2}
     automatic = _automatic_bound(
-        sample.weight * scope, [rows for arm, rows in seen.items() if arm not in target.cancels]
+        design.weight * scope, [rows for arm, rows in seen.items() if arm not in target.cancels]
     )
     bound = automatic if isinstance(clip, str) else float(clip)
-    y = np.nan_to_num(sample.y) if np.isnan(sample.y).any() else sample.y
-    propensity, chances = by_level(nuisances.propensity), np.ones((len(seen), len(y)))
+    y = np.nan_to_num(outcome.y) if np.isnan(outcome.y).any() else outcome.y
+    propensity, chances = design.chances, np.ones((len(seen), len(y)))
     arms: list[Arm] = []
     for k, (arm, rows) in enumerate(seen.items()):
         numerator, chance = np.maximum(target.tilt, TINY), propensity[arm]
         if arm in target.cancels:
-            numerator, chance = numerator / np.maximum(chance, TINY), np.ones(len(sample))
-        if nuisances.observation is not None and sample.missing.any():
-            chance = chance * nuisances.observation[arm]
+            numerator, chance = numerator / np.maximum(chance, TINY), np.ones(len(design))
+        if outcome.observation is not None and outcome.has_missing:
+            chance = chance * outcome.observation[arm]
         inverse_weight = np.where(scope, numerator / np.maximum(chance, max(bound, TINY)), 1.0)
         own = rows, inverse_weight
-        arms.append(arms[0].beside(*own) if arms else Arm(y, *own, target.members, sample.weight))
+        arms.append(arms[0].beside(*own) if arms else Arm(y, *own, target.members, design.weight))
         np.copyto(chances[k], chance, where=scope)
     return Overlap(target, tuple(seen), arms, chances, bound, automatic)
 

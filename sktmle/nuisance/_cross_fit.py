@@ -2,49 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Learner, Prediction, Table
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import as_table
-from sktmle.learners._super_learner import SuperLearner
-from sktmle.learners.densities._base import resolve_point_masses
-from sktmle.learners.engine._added_columns import (
+from sktmle.inputs import Design, as_table
+from sktmle.learners import SuperLearner
+from sktmle.learners.densities import resolve_point_masses
+from sktmle.learners.engine import (
+    Runner,
     keeping_last_columns,
     keeping_through,
+    last_step,
     with_treatment,
 )
-from sktmle.learners.engine._fitting import last_step
-from sktmle.learners.engine._parallel import Runner
-from sktmle.learners.engine._splits import Split
-from sktmle.learners.stacking._kinds import Density, Kind
-from sktmle.learners.stacking._library import (
+from sktmle.learners.stacking import (
+    Density,
     FittedLibrary,
-    Job,
+    Kind,
     Library,
+    Model,
     fit_libraries,
     library_table,
 )
-from sktmle.nuisance._learners import is_preset
-
-
-@dataclass(frozen=True)
-class Model:
-    """A nuisance model to be fitted: the learner, its target, and the rows it learns from."""
-
-    name: str
-    learner: Learner
-    kind: Kind
-    y: Array
-    usable: Array
-    pooled: bool = False  # its last columns indicate T
-    weight: Array | None = None  # in place of the sampling weights
-    n_added: int = 0  # columns that we add to X, before any T
-    needs_tails: bool = True  # of a density, if that can be kept only in part
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,122 +88,110 @@ class FittedModel:
         return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
 
 
-class Fit(NamedTuple):
-    """A fitted model with its held-out predictions: one set, or one for each arm."""
+class HeldOut(NamedTuple):
+    """A model's predictions for one arm, each from the folds that lacked its row."""
 
     model: FittedModel
-    predictions: list[Prediction]
-    spreads: list[Prediction]  # the standard deviation of each among the members; 0 for a density
-    unstacked: list[Prediction] | None = None  # the members' plain average, if there are several
+    values: Prediction
+    spread: Array | float = 0.0  # the standard deviation among a stack's members, if not densities
+    unstacked: Prediction = None  # the members' plain average, if there are several
 
 
-@dataclass(frozen=True)
-class Fitter:
-    """Fits models to one sample on one set of folds. No ``splits`` is the in-sample fit."""
+def make_model(
+    design: Design,
+    name: str,
+    learner: Learner,
+    kind: Kind,
+    y: Array,
+    *,
+    usable: Array,
+    pooled: bool = False,
+    weight: Array | None = None,
+    n_added: int = 0,
+) -> Model:
+    """The learner's model of y on the design's folds, from the ``usable`` rows.
 
-    sample: Sample
-    splits: Sequence[Split] | None
-    seed: int
-    runner: Runner
-
-    def fit(self, models: Sequence[Model], X: Table = None) -> list[Fit]:
-        return fit_repeats([self], models, [X])[0]
-
-    @cached_property
-    def _listed_splits(self) -> list[Split]:
-        """One list for all jobs, so that a worker is sent each split once."""
-        return list(self.splits or [(np.arange(len(self.sample)),) * 2])
-
-    def check(self, model: Model) -> None:
-        self.job(model).check()
-
-    def job(self, model: Model, X: Table = None) -> Job:
-        sample, learner, kind = self.sample, model.learner, model.kind
-        pooled = model.pooled * (len(sample.levels) - 1)
-        library = Library({type(last_step(learner)).__name__: learner})
-        if isinstance(learner, SuperLearner):
-            if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
-                kind = replace(kind, masses=resolve_point_masses(masses, model.y))
-            if self.splits is not None and not learner.nested:
-                library = learner._library(pooled * is_preset(learner))
-        if model.n_added and library.preprocessor is not None and not library.economical:
-            kept = keeping_through(library.preprocessor, model.n_added, learner._members().values())
-            library = replace(library, preprocessor=kept)
-        if count := model.n_added + pooled:
-            members = {k: keeping_last_columns(m, count) for k, m in library.members.items()}
-            library = replace(library, members=members)
-        weight = sample.sample_weight if model.weight is None else model.weight
-        return Job(
-            model.name,
-            library,
-            kind,
-            sample.X if X is None else X,
-            model.y,
-            model.usable if weight is None else model.usable & (weight > 0),
-            weight,
-            sample.groups,
-            self._listed_splits,
-            self.seed,
-            sample.treatment if model.pooled else None,
-        )
+    A ``pooled`` model gets T as its last columns. The ``n_added`` before those are ours too.
+    ``weight`` takes the place of the sampling weights.
+    """
+    n_pooled = len(design.levels) - 1 if pooled else 0
+    library = Library({type(last_step(learner)).__name__: learner})
+    if isinstance(learner, SuperLearner):
+        if isinstance(kind, Density) and not isinstance(masses := learner.point_masses, str):
+            kind = replace(kind, masses=resolve_point_masses(masses, y))
+        if design.splits is not None and not learner.nested:
+            library = learner._library(n_pooled)
+    if n_added and library.preprocessor is not None and not library.is_preset:
+        kept = keeping_through(library.preprocessor, n_added, library.members.values())
+        library = replace(library, preprocessor=kept)
+    if count := n_added + n_pooled:
+        members = {k: keeping_last_columns(m, count) for k, m in library.members.items()}
+        library = replace(library, members=members)
+    weight = design.sample_weight if weight is None else weight
+    return Model(
+        name=name,
+        library=library,
+        kind=kind,
+        X=design.X,
+        y=y,
+        usable=usable if weight is None else usable & (weight > 0),
+        weight=weight,
+        groups=design.groups,
+        splits=design.splits or [(np.arange(len(design)),) * 2],
+        seed=design.seed,
+        treatment=design.treatment if pooled else None,
+    )
 
 
-def fit_repeats(
-    fitters: Sequence[Fitter], models: Sequence[Model], tables: Sequence[Table]
-) -> list[list[Fit]]:
-    """The models' fits on each fitter's folds and table.
+def cross_fit(repeats: Sequence[Sequence[Model]], runner: Runner) -> list[list[list[HeldOut]]]:
+    """For each repeat and each of its models: the predictions, for each arm if it is pooled.
 
     Workers get all repeats at once. With none, they take turns, which needs less memory.
     """
-    runner = fitters[0].runner
-    repeats = [[f.job(model, X) for model in models] for f, X in zip(fitters, tables, strict=True)]
-    batches = [[job for jobs in repeats for job in jobs]] if runner.is_parallel else repeats
-    fits = (_assemble(library) for jobs in batches for library in fit_libraries(jobs, runner))
-    return [[next(fits) for _ in models] for _ in fitters]
+    listed = map(_with_listed_splits, repeats)
+    batches = [list(chain(*listed))] if runner.is_parallel else listed
+    found = (_held_out(library) for models in batches for library in fit_libraries(models, runner))
+    return [[next(found) for _ in models] for models in repeats]
 
 
-def _assemble(library: FittedLibrary) -> Fit:
-    job, kind = library.job, library.job.kind
-    model, tests = fitted_model(library), [test for _, test in job.splits]
-    predictions, spreads = [], []
-    for arm in range(job.pooled + 1):
-        weights = model._of_arm(arm).fold_weights_
+def _with_listed_splits(models: Sequence[Model]) -> list[Model]:
+    """One list for all the models, so that a worker is sent each split once."""
+    splits = list(models[0].splits) if models else []
+    return [replace(model, splits=splits) for model in models]
+
+
+def _held_out(library: FittedLibrary) -> list[HeldOut]:
+    fitted, kind, fits = fitted_model(library), library.model.kind, library.fits
+    tests, found = [test for _, test in library.model.splits], []
+    for arm in range(library.model.pooled + 1):
+        weights = fitted._of_arm(arm).fold_weights_
         mixes = [np.array([*mix.values()]) for mix in weights]
         members = [
-            [library.fits[name][fold].predictions[arm] for name in mix]
-            for fold, mix in enumerate(weights)
+            [fits[name][fold].predictions[arm] for name in mix] for fold, mix in enumerate(weights)
         ]
-        predictions.append(kind.stitch(list(map(kind.blend, members, mixes)), tests))
-        varies = len(library.fits) > 1 and not isinstance(kind, Density)
-        spreads.append(
-            kind.stitch(list(map(spread_among, members, mixes)), tests) if varies else 0.0
-        )
-    if len(library.fits) == 1:
-        return Fit(model, predictions, spreads)
-    equal, by_fold = (
-        np.full(len(library.fits), 1 / len(library.fits)),
-        list(zip(*library.fits.values(), strict=True)),
-    )
-    unstacked = [
-        kind.stitch(
-            [kind.blend([f.predictions[arm] for f in fold], equal) for fold in by_fold], tests
-        )
-        for arm in range(len(predictions))
-    ]
-    return Fit(model, predictions, spreads, unstacked)
+        spread, unstacked = 0.0, None
+        if len(fits) > 1:
+            equal, by_fold = np.full(len(fits), 1 / len(fits)), zip(*fits.values(), strict=True)
+            means = [kind.blend([one.predictions[arm] for one in fold], equal) for fold in by_fold]
+            unstacked = kind.stitch(means, tests)
+            if not isinstance(kind, Density):
+                spread = kind.stitch(list(map(spread_among, members, mixes)), tests)
+        values = kind.stitch(list(map(kind.blend, members, mixes)), tests)
+        found.append(HeldOut(fitted, values, spread, unstacked))
+    return found
 
 
 def fitted_model(library: FittedLibrary) -> FittedModel:
-    by_arm = {arm: _stacked(replace(library, arm=arm)) for arm in library.job.own_arms()}
+    by_arm = {arm: _stacked(replace(library, arm=arm)) for arm in library.model.own_arms()}
     return replace(_stacked(library), _by_arm=by_arm)
 
 
 def _stacked(library: FittedLibrary) -> FittedModel:
-    job = library.job
-    weights = [library.weights(without=fold) for fold in range(len(job.splits))]
-    models = [{m: library.fits[m][fold].model for m in mix} for fold, mix in enumerate(weights)]
-    table = _table(library, weights, models)
-    return FittedModel(models, weights, table, job.kind, job.preprocessor, job.pooled)
+    model = library.model
+    weights = [library.weights(without=fold) for fold in range(len(model.splits))]
+    learners = [{m: library.fits[m][fold].learner for m in mix} for fold, mix in enumerate(weights)]
+    table = _table(library, weights, learners)
+    return FittedModel(learners, weights, table, model.kind, model.preprocessor, model.pooled)
 
 
 def spread_among(predictions: list[Array], mix: Array) -> Array:
@@ -229,10 +200,10 @@ def spread_among(predictions: list[Array], mix: Array) -> Array:
 
 
 def _table(
-    library: FittedLibrary, weights: list[dict[str, float]], models: list[dict[str, Learner]]
+    library: FittedLibrary, weights: list[dict[str, float]], learners: list[dict[str, Learner]]
 ) -> pd.DataFrame:
-    names = list(library.job.library.members)
-    stacks = [last_step(m) for fold in models for m in fold.values()]
+    names = list(library.model.library.members)
+    stacks = [last_step(m) for fold in learners for m in fold.values()]
     stacks = [stack for stack in stacks if isinstance(stack, SuperLearner)]
     if len(names) == 1 and stacks:  # a SuperLearner that ran its own folds
         return pd.concat([s.summary() for s in stacks]).groupby(level=0, sort=False).mean()

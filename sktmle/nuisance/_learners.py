@@ -9,24 +9,18 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.frozen import FrozenEstimator
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.exceptions import LearnerWarning
-from sktmle.exceptions._warn import warn
-from sktmle.inputs._encoder import TableEncoder
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._treatment import ByLevel, by_level
-from sktmle.inputs._vectors import check_option
-from sktmle.learners._super_learner import (
+from sktmle.exceptions import LearnerWarning, warn
+from sktmle.inputs import ByLevel, Design, by_level, check_option
+from sktmle.learners import (
     SuperLearner,
     SuperLearnerClassifier,
     SuperLearnerDensity,
     SuperLearnerRegressor,
 )
-from sktmle.learners.densities._base import is_density
-from sktmle.learners.densities._hazard import BinnedHazardDensity
-from sktmle.learners.densities._location_scale import LocationScaleDensity
-from sktmle.learners.engine._parts import grid_entries, last_step, own_parameters, parts
-from sktmle.learners.presets._libraries import PRESETS
-from sktmle.learners.stacking._kinds import Classification, Kind, Regression
+from sktmle.learners.densities import BinnedHazardDensity, LocationScaleDensity, is_density
+from sktmle.learners.engine import grid_entries, last_step, own_parameters, parts
+from sktmle.learners.presets import PRESETS
+from sktmle.learners.stacking import Classification, Kind, Regression
 
 # The settings that reweight classes in scikit-learn and the boosters, with a value that does not.
 _DISTORTING: dict[str, Any] = {
@@ -55,16 +49,12 @@ class KnownProbability(BaseEstimator):
 
 
 def is_preset(learner: Learner) -> bool:
-    """Is it a preset's name, or a SuperLearner that amounts to the same?"""
-    if not isinstance(learner, SuperLearner):
-        return learner is None or isinstance(learner, str)
-    is_standard = learner.preprocessor is None or isinstance(learner.preprocessor, TableEncoder)
-    return is_standard and not learner.nested and learner._preset() is not None
+    return isinstance(learner, SuperLearner) and learner._is_standard
 
 
-def pools_arms(pool_arms: bool | str, learner: Learner) -> bool:
-    check_option(pool_arms, "pool_arms", ["auto", True, False])
-    return is_preset(learner) if pool_arms == "auto" else bool(pool_arms)
+def adds(learner: Learner, addition: str) -> bool:
+    """Is it a preset that has this one of its ``ADDITIONS`` switched on?"""
+    return isinstance(learner, SuperLearner) and learner._adds(addition)
 
 
 def as_learner(learner: Learner, name: str, stack: type) -> Learner:
@@ -78,10 +68,10 @@ def as_learner(learner: Learner, name: str, stack: type) -> Learner:
     return learner
 
 
-def as_propensity_learner(learner: Learner, sample: Sample) -> Learner:
+def as_propensity_learner(learner: Learner, design: Design) -> Learner:
     """None if the propensity is known for each row."""
-    name, levels = "propensity_learner", sample.levels
-    if sample.propensity is not None:
+    name, levels = "propensity_learner", design.levels
+    if design.propensity is not None:
         if learner is not None:
             raise ValueError(f"propensity= gives known chances, so {name} must be None.")
         return None

@@ -9,18 +9,14 @@ import pandas as pd
 from scipy.special import logit
 
 from sktmle._typing import Array, Prediction, Table
-from sktmle.inputs._blocks import by_row
-from sktmle.inputs._encoder import TableEncoder
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import append_columns, take
-from sktmle.inputs._treatment import as_propensity
-from sktmle.learners.densities._distributions import log_mass
-from sktmle.learners.stacking._kinds import Classification, Density, Kind
+from sktmle.inputs import Design, Outcome, TableEncoder, append_columns, as_propensity, by_row, take
+from sktmle.learners.densities import log_mass
+from sktmle.learners.stacking import Classification, Density, Kind
 from sktmle.nuisance._cross_fit import FittedModel
-from sktmle.targeting._mean import Bounds
+from sktmle.targeting import Bounds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FittedModels:
     """Arms are indexed by the code of T. One that has no outcome model holds None."""
 
@@ -79,11 +75,12 @@ class FittedModels:
                     terms[rows] = (seen - outcome) ** 2
         return [chances, terms]
 
-    def log_likelihood(self, sample: Sample) -> float:
+    def log_likelihood(self, outcome: Outcome) -> float:
         """The mean log-likelihood of T and of being seen, plus that of the outcomes seen."""
-        bounds = {k: Bounds(0.0, 1.0).suited_to([sample.y[sample.seen(k)]]) for k in sample.arms}
-        weight, y = sample.weight, np.where(sample.observed, sample.y, np.nan)
-        chances, terms = by_row(sample.X, partial(self._row_scores, bounds), sample.treatment, y)
+        design = outcome.design
+        bounds = {k: Bounds(0.0, 1.0).suited_to([outcome.y[outcome.seen(k)]]) for k in design.arms}
+        weight, y = design.weight, np.where(outcome.observed, outcome.y, np.nan)
+        chances, terms = by_row(design.X, partial(self._row_scores, bounds), design.treatment, y)
         total = np.average(chances, weights=weight)
         if not (scored := ~np.isnan(terms)).any():
             return float(total)
@@ -97,13 +94,13 @@ class FittedModels:
         encoders = [model._preprocessor for model in models if model is not None]
         return next((e.summary() for e in encoders if isinstance(e, TableEncoder)), None)
 
-    def stacking_weights(self, sample: Sample) -> pd.DataFrame:
+    def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}
         by_arm = {arm: model for arm, model in enumerate(self.outcomes) if model is not None}
         first = next(iter(by_arm.values()))
-        if first._pooled or len(sample.arms) == 1:
+        if first._pooled or len(design.arms) == 1:
             models["outcome"], by_arm = first, first._by_arm or {}
-        models |= {f"outcome ({sample.arm_name(arm)})": model for arm, model in by_arm.items()}
+        models |= {f"outcome ({design.arm_name(arm)})": model for arm, model in by_arm.items()}
         tables = {name: model.summary() for name, model in models.items() if model is not None}
         return pd.concat(tables, names=["model"])
 

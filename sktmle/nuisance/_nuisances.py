@@ -3,55 +3,64 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Prediction, Table, Vector
-from sktmle.exceptions import DataWarning, InferenceWarning
-from sktmle.exceptions._warn import warn
-from sktmle.inputs._fingerprints import reordering_message, sketches_agree
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import as_array
-from sktmle.inputs._treatment import MAX_LEVELS, ByLevel
-from sktmle.inputs._vectors import as_groups, as_levels, as_numbers, as_vector, common_index
-from sktmle.learners.densities._base import tabulated_cdf
-from sktmle.learners.densities._distributions import Distribution, Tabulated
-from sktmle.learners.densities._laws import Polygon
-from sktmle.nuisance._disagreement import Disagreement
+from sktmle.exceptions import DataWarning, InferenceWarning, warn
+from sktmle.inputs import (
+    MAX_LEVELS,
+    ByLevel,
+    Design,
+    Levels,
+    ModelErrors,
+    Outcome,
+    Propensity,
+    as_array,
+    as_groups,
+    as_levels,
+    as_numbers,
+    as_vector,
+    check_option,
+    common_index,
+    matched,
+    sketches_agree,
+)
+from sktmle.learners.densities import Distribution, Polygon, Tabulated, tabulated_cdf
+from sktmle.learners.engine import FoldSplits
+from sktmle.nuisance._folds import fold_labels
 
 _FEWEST_TO_JUDGE = 10  # rows of an arm, whose range stands for that of Y
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """What a fit here knows about its own predictions."""
+    """The study that some predictions were used in, without its X and its Y."""
 
-    treatment: Array
-    seed: int
-    is_preset: bool  # of the outcome learner
-    effect_error: float = 0.0  # the sampling variance of the conditional effect
-    disagreement: Disagreement | None = None  # of a preset outcome model
-    unstacked_effect: Array | None = None  # the conditional effect, with no stacking weights
-    n_slopes: int = 0  # in a linear model of X
-    outcomes: dict[int, Array] | None = None  # a sketch of Y in each arm
-    row_order: Array | None = None  # of X
-    is_known: bool = False  # the propensity was given, not fitted
-    is_balanced: bool = False  # it was adjusted to balance the levels of large categories
-    # Some rows' positions, and their conditional means by level as ``predict`` would give them.
-    probe: tuple[Array, Array] | None = None
-    train_size: int | None = None  # the most rows that the learners had, if not all of them
+    design: Design
+    errors: ModelErrors | None  # None if the predictions were made elsewhere
+    sketches: dict[int, Array] | None  # of Y in each arm
 
     def swapped(self) -> "Provenance":
-        stack, effect = self.disagreement, self.unstacked_effect
-        return replace(
-            self,
-            treatment=1 - self.treatment,
-            disagreement=stack and stack.swapped(),
-            probe=self.probe and (self.probe[0], self.probe[1][:, ::-1]),
-            unstacked_effect=None if effect is None else -effect,
-            outcomes=self.outcomes and {1 - arm: y for arm, y in self.outcomes.items()},
+        """For two levels, with the other one as the control."""
+
+        def flipped(by_level: Array | None) -> Array | None:
+            return None if by_level is None else by_level[::-1]
+
+        design, errors, chance = self.design, self.errors, self.design.propensity
+        chance = chance and replace(chance, values=1 - chance.values, error=flipped(chance.error))
+        errors = errors and replace(
+            errors,
+            spread=flipped(errors.spread),
+            observation_spread=flipped(errors.observation_spread),
+            unstacked_effect=None if errors.unstacked_effect is None else -errors.unstacked_effect,
+            probe=errors.probe and (errors.probe[0], errors.probe[1][:, ::-1]),
         )
+        sketches = self.sketches and {1 - arm: y for arm, y in self.sketches.items()}
+        design = replace(design, treatment=1 - design.treatment, propensity=chance)
+        return Provenance(design, errors, sketches)
 
 
 class Nuisances:
@@ -79,10 +88,13 @@ class Nuisances:
     folds : array of shape (n,), default=None
         The fold in which each row was held out. The test of no heterogeneity uses it, and the
         methods that refit a model keep to it.
+    known : bool, default=False
+        The propensities are the true chances, as in a randomised trial, and not estimates. They
+        are then checked against the shares of T, and the report takes the study for a trial.
     provenance : default=None
-        Set in an estimator's ``nuisances_``: its record of the data and of how sure its learners
-        were. It guards against reuse with other data, and lets a preset's intervals allow for
-        the learners' errors. Predictions made elsewhere have none.
+        Set in an estimator's ``nuisances_``: its record of the study and of how sure its learners
+        were. It carries the clusters and the weights, guards against reuse with other data, and
+        lets a preset's intervals allow for the learners' errors.
 
     Examples
     --------
@@ -94,7 +106,7 @@ class Nuisances:
     (1,)
     """
 
-    _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a sample
+    _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a design
 
     def __init__(
         self,
@@ -106,7 +118,9 @@ class Nuisances:
         observation: Table = None,
         folds: Vector = None,
         provenance: Provenance | None = None,
+        known: bool = False,
     ) -> None:
+        check_option(known, "known", [False, True])
         chances = ByLevel.of(propensity)
         outcomes = _by_arm(outcome, len(chances.parts), thresholds is None and levels is None)
         self._index = common_index(
@@ -128,25 +142,44 @@ class Nuisances:
             if len(seen.parts) != len(self.outcome) or seen.parts[0] is None:
                 raise ValueError("observation must be a pair of arrays, or one for each level.")
             self.observation = seen.probabilities("observation", n).parts
-        self.folds, self.provenance = as_groups(folds, n, "folds"), provenance
+        self.folds: Any = as_groups(folds, n, "folds")
+        self.provenance = provenance
+        self.known = bool(known) or (provenance is not None and provenance.design.is_trial)
         self._names = [replace(given, parts=()) for given in (chances, outcomes, seen)]
 
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
-    def _matched(self, sample: Sample) -> "Nuisances":
-        """These predictions, in the order of the sample's levels."""
-        matched, levels = copy.copy(self), sample.levels
-        chances, outcomes, seen = self._names
-        matched._names, matched._labels = [ByLevel(())] * 3, levels.labels
-        if self.provenance is None:
-            columns = list(self.propensity.reshape(len(sample), -1).T)
-            matched.propensity = levels.propensity(replace(chances, parts=columns), "propensity")
-        matched.outcome = tuple(levels.arranged(replace(outcomes, parts=self.outcome), "outcome"))
-        if self.observation is not None:
-            seen = replace(seen, parts=self.observation)
-            matched.observation = levels.arranged(seen, "observation")
-        return matched
+    @classmethod
+    def _of(cls, outcome: Outcome) -> "Nuisances":
+        """The predictions that an outcome and its design hold, which are not copied."""
+        design, found = outcome.design, cls.__new__(cls)
+        found.propensity, found.known = cast(Propensity, design.propensity).values, design.is_trial
+        found.outcome, found.observation = outcome.predictions, outcome.observation
+        found.folds = design.splits and pd.factorize(fold_labels(design.splits))[0]
+        study = replace(design, X=None, splits=None)
+        found.provenance = Provenance(study, outcome.errors, outcome.sketches())
+        found._index, found._names, found._labels = None, [ByLevel(())] * 3, design.levels.labels
+        return found
+
+    def _added_to(self, outcome: Outcome, seed: int) -> Outcome:
+        """The outcome with these predictions, on their own folds and seed if they have any."""
+        record, errors = Propensity(self.propensity), None
+        if (own := self.provenance) is not None and own.errors is not None:
+            record, errors, seed = own.design.propensity or record, own.errors, own.design.seed
+        design = replace(
+            outcome.design,
+            seed=seed,
+            splits=None if self.folds is None else FoldSplits.of(self.folds),
+            propensity=replace(record, values=self.propensity, is_known=self.known),
+        )
+        return replace(
+            outcome,
+            design=design,
+            predictions=self.outcome,
+            observation=self.observation,
+            errors=errors,
+        )
 
     def _swapped(self) -> "Nuisances":
         """The predictions for two levels, with the other one as the control."""
@@ -156,80 +189,68 @@ class Nuisances:
         other.provenance, other._labels = self.provenance and self.provenance.swapped(), ()
         return other
 
-    def _checked(self, T: Vector, sample: Sample) -> "Nuisances":
-        """Refuse data that these predictions were not made for, and match them with its levels."""
-        provenance = self.provenance
-        is_same = provenance is not None and np.array_equal(provenance.treatment, sample.treatment)
-        if not is_same and len(self._labels) == 2 and self._labels[::-1] == sample.levels.labels:
-            return self._swapped()._checked(T, sample)
-        if self._index is not None and provenance is None:
-            common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
-        if provenance is not None and not is_same:
+    def _matched(self, T: Vector, outcome: Outcome) -> "Nuisances":
+        """In the order of the design's levels. Data that they were not made for are refused."""
+        design, own = outcome.design, self.provenance
+        is_same = own is not None and np.array_equal(own.design.treatment, design.treatment)
+        labels = tuple(matched(label, design.levels.labels) for label in self._labels)
+        if not is_same and len(labels) == 2 and labels[::-1] == design.levels.labels:
+            return self._swapped()._matched(T, outcome)
+        if own is None or own.errors is None:
+            if self._index is not None:
+                common_index(nuisances=pd.Series(index=self._index, dtype=float), T=T)
+            found = self._arranged(design.levels, with_propensity=True)
+            found.provenance = own if is_same else None
+            _warn_if_off_scale(found.outcome, outcome)
+            return found
+        if not is_same:
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order."
             )
-        matched = self._matched(sample)
-        if provenance is None or provenance.outcomes is None:
-            matched._warn_if_off_scale(sample)
-            return matched
-        sketches = sample.sketches().items()
-        if not all(sketches_agree(provenance.outcomes.get(arm, y), y) for arm, y in sketches):
+        found = self._arranged(design.levels, with_propensity=False)
+        if own.sketches is None:
+            _warn_if_off_scale(found.outcome, outcome)
+        elif not all(
+            sketches_agree(own.sketches.get(arm, y), y) for arm, y in outcome.sketches().items()
+        ):
             raise ValueError(
                 "These nuisances were fitted with another Y, and their outcome model predicts that "
                 "one. Pass the same Y, or call fit for a new outcome."
             )
         # Other columns are a fair choice for a method's own models, so this cannot be refused.
-        if sample.X is not None and (message := reordering_message(sample.X, provenance.row_order)):
-            warn(message, DataWarning)
-        return matched
+        if design.X is not None and (text := own.design.fingerprint.reordering_message(design.X)):
+            warn(text, DataWarning)
+        return found
 
-    def _warn_if_off_scale(self, sample: Sample) -> None:
-        """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""
-        for arm in sample.arms:
-            outcome, seen = self.outcome[arm], sample.seen(arm)
-            if outcome is None or seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := sample.y[seen]):
-                continue
-            if isinstance(outcome, Distribution):
-                chance = outcome.cdf(y.max()) - outcome.cdf(y.min() - np.ptp(y) / 100)
-                inside = np.mean(chance[seen])
-            else:
-                inside = np.mean(np.abs(outcome[seen] - y.mean()) < np.ptp(y))
-            if inside < 0.5:
-                warn(
-                    f"In the {sample.arm_name(arm)} arm Y runs from {y.min():g} to {y.max():g}, "
-                    "and most of the outcome predictions lie far from that. Check that they were "
-                    "made for this Y, in this unit.",
-                    InferenceWarning,
-                )
+    def _arranged(self, levels: Levels, with_propensity: bool) -> "Nuisances":
+        found, (chances, outcomes, seen) = copy.copy(self), self._names
+        if with_propensity:
+            columns = list(self.propensity.reshape(len(self.propensity), -1).T)
+            found.propensity = levels.propensity(replace(chances, parts=columns), "propensity")
+        found.outcome = tuple(levels.arranged(replace(outcomes, parts=self.outcome), "outcome"))
+        if self.observation is not None:
+            seen = replace(seen, parts=self.observation)
+            found.observation = levels.arranged(seen, "observation")
+        return found
 
-    def _arm(self, arm: int) -> Prediction:
-        if self.outcome[arm] is None:
-            name = ("control", "treated")[arm] if len(self.outcome) == 2 else f"number {arm}"
-            raise ValueError(
-                f"These nuisances have no outcome model for the {name} arm, which this target "
-                "needs."
+
+def _warn_if_off_scale(predictions: Sequence[Prediction], outcome: Outcome) -> None:
+    """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""
+    for arm in outcome.design.arms:
+        own, seen = predictions[arm], outcome.seen(arm)
+        if own is None or seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := outcome.y[seen]):
+            continue
+        if isinstance(own, Distribution):
+            inside = np.mean((own.cdf(y.max()) - own.cdf(y.min() - np.ptp(y) / 100))[seen])
+        else:
+            inside = np.mean(np.abs(own[seen] - y.mean()) < np.ptp(y))
+        if inside < 0.5:
+            warn(
+                f"In the {outcome.design.arm_name(arm)} arm Y runs from {y.min():g} to "
+                f"{y.max():g}, and most of the outcome predictions lie far from that. Check that "
+                "they were made for this Y, in this unit.",
+                InferenceWarning,
             )
-        return self.outcome[arm]
-
-    def _distribution(self, arm: int) -> Distribution:
-        if not isinstance(outcome := self._arm(arm), Distribution):
-            raise ValueError(
-                "This target needs conditional distributions, and these nuisances hold means. "
-                "Reuse a quantile estimator's, or give tables with thresholds or levels."
-            )
-        return outcome
-
-    def _means(self, arm: int, y: Array) -> Array:
-        if not isinstance(outcome := self._arm(arm), Distribution):
-            return np.asarray(outcome)
-        return outcome.mean(integration_points(y))
-
-
-def integration_points(y: Array, count: int = 300) -> Array:
-    """Some of these outcomes, densest in both tails, where a mean is made."""
-    return np.unique(
-        np.quantile(y, np.sin(np.linspace(0, np.pi / 2, count)) ** 2, method="nearest")
-    )
 
 
 def _by_arm(values: Table, n_levels: int, is_flat: bool) -> ByLevel:

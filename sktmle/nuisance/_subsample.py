@@ -10,66 +10,57 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Prediction, Table
+from sktmle._typing import Array, Table
 from sktmle.exceptions import LearnerError
-from sktmle.inputs._blocks import by_row
-from sktmle.inputs._sample import Sample
-from sktmle.inputs._table import take
-from sktmle.learners.engine._fitting import spawn_seeds, subset
-from sktmle.learners.engine._thinning import thinned
-from sktmle.learners.stacking._kinds import Density
-from sktmle.learners.stacking._library import FittedLibrary, fit_libraries
-from sktmle.nuisance._cross_fit import Fit, FittedModel, Fitter, Model, fitted_model, spread_among
+from sktmle.inputs import Design, Outcome, by_row, take
+from sktmle.learners.engine import Runner, spawn_seeds, takes_weights, thinned
+from sktmle.learners.stacking import Density, FittedLibrary, Model, fit_libraries
+from sktmle.nuisance._compressed import CompressedCdf, MarginalGrid
+from sktmle.nuisance._cross_fit import FittedModel, HeldOut, fitted_model, spread_among
 from sktmle.nuisance._folds import fold_labels, resampled_splits
-from sktmle.nuisance._knotted import Knotted, MarginalGrid
 
 _SPARE = 0.99  # of the size, as a random sample can come out a little larger than was asked
 
 
-def fit_on_subsamples(
-    size: int, fitters: Sequence[Fitter], models: Sequence[Model], tables: Sequence[Table]
-) -> list[list[Fit]]:
-    """As ``fit_repeats``, with at most ``size`` training rows, drawn afresh for each repeat."""
-    return [_fit(size, fitter, models, X) for fitter, X in zip(fitters, tables, strict=True)]
+def fit_on_subsample(
+    outcome: Outcome, models: Sequence[Model], size: int, runner: Runner, with_tails: bool
+) -> list[list[HeldOut]]:
+    """As ``cross_fit`` for one repeat, with at most ``size`` training rows."""
+    design = outcome.design
+    if not (models and design.splits):
+        return []
+    # The folds were dealt from the design's own seed, so these draws need others.
+    drawing, thinning, dithering = spawn_seeds(design.seed, 3)
+    folds = fold_labels(design.splits).astype(np.min_scalar_type(len(design.splits)))
+    rows, inverse = _with_every_fold(*training_rows(outcome, size, drawing), folds)
+    X = models[0].X
+    small = replace(design.take(rows, take(X, rows)), splits=resampled_splits(design.splits, rows))
+    restricted = [_restricted(model, small, rows, inverse, thinning) for model in models]
+    predictors = [
+        _Predictor.of(model, library, with_tails)
+        for model, library in zip(models, fit_libraries(restricted, runner), strict=True)
+    ]
+    del small, restricted  # the sample is the largest thing held, and the predictions need room
+    dither = np.random.default_rng(dithering).integers(256, size=len(design), dtype=np.uint8)
+    arrays = iter(by_row(X, partial(_predict_block, predictors), folds, dither))
+    return [predictor.assembled(arrays) for predictor in predictors]
 
 
-def training_rows(sample: Sample, size: int, seed: int) -> tuple[Array, Array]:
+def training_rows(outcome: Outcome, size: int, seed: int) -> tuple[Array, Array]:
     """At most this many rows, with their inverse chances of being drawn, up to a factor.
 
     Rare arms, rare events and rare missing outcomes are drawn more often than other rows.
     """
-    rows, y = np.flatnonzero(sample.weight), sample.y[sample.observed]
+    rows, y = np.flatnonzero(outcome.design.weight), outcome.y[outcome.observed]
     usual = np.quantile(y, 0.5, method="lower")
-    is_event = (sample.y != usual) & (np.mean(y == usual) > 0.5)
-    cells = pd.factorize((3 * sample.treatment + np.where(sample.observed, is_event, 2))[rows])[0]
+    is_event = (outcome.y != usual) & (np.mean(y == usual) > 0.5)
+    cells = pd.factorize(
+        (3 * outcome.design.treatment + np.where(outcome.observed, is_event, 2))[rows]
+    )[0]
     asked = _SPARE * size
     while len((drawn := thinned(cells, None, None, int(asked), seed, n_classes=3))[0]) > size:
         asked *= _SPARE * size / len(drawn[0])
     return rows[drawn[0]], np.ones(len(drawn[0])) if drawn[1] is None else drawn[1]
-
-
-def _fit(size: int, fitter: Fitter, models: Sequence[Model], X: Table) -> list[Fit]:
-    sample, splits = fitter.sample, fitter.splits
-    if not (models and splits):
-        return []
-    # The folds were dealt from the fitter's own seed, so these draws need others.
-    drawing, thinning, dithering = spawn_seeds(fitter.seed, 3)
-    folds = fold_labels(splits).astype(np.min_scalar_type(len(splits)))
-    rows, inverse = _with_every_fold(*training_rows(sample, size, drawing), folds)
-    small = replace(
-        fitter,
-        sample=sample.subsample(rows, take(X, rows)),
-        splits=resampled_splits(splits, rows),
-    )
-    jobs = [small.job(_restricted(model, small, rows, inverse, thinning)) for model in models]
-    predictors = [
-        _Predictor.of(model, library, sample)
-        for model, library in zip(models, fit_libraries(jobs, fitter.runner), strict=True)
-    ]
-    del small, jobs  # the sample is the largest thing held, and the predictions need the room
-    dither = np.random.default_rng(dithering).integers(256, size=len(sample), dtype=np.uint8)
-    arrays = iter(by_row(X, partial(_predict_block, predictors), folds, dither))
-    return [predictor.assembled(arrays) for predictor in predictors]
 
 
 def _with_every_fold(rows: Array, inverse: Array, folds: Array) -> tuple[Array, Array]:
@@ -79,23 +70,21 @@ def _with_every_fold(rows: Array, inverse: Array, folds: Array) -> tuple[Array, 
     return np.insert(rows, at := rows.searchsorted(added), added), np.insert(inverse, at, 0.0)
 
 
-def _restricted(model: Model, small: Fitter, rows: Array, inverse: Array, seed: int) -> Model:
+def _restricted(model: Model, small: Design, rows: Array, inverse: Array, seed: int) -> Model:
     """The model of the sampled rows, with whatever undoes their unequal chances."""
     usable = model.usable[rows] & (inverse > 0)
-    model = replace(model, y=model.y[rows], usable=usable, weight=subset(model.weight, rows))
+    changes = {"X": small.X, "splits": small.splits, "weight": small.sample_weight}
+    model = model.take(rows, usable=usable, **changes)
     # A model that is given the arm needs no correction of the arms' own shares.
-    arms = small.sample.treatment * model.pooled
-    largest = pd.Series(inverse * usable).groupby(arms).transform("max").to_numpy()
+    largest = pd.Series(inverse * usable).groupby(model.arms).transform("max").to_numpy()
     relative = np.divide(inverse, largest, out=np.zeros(len(rows)), where=usable)
     if np.all(relative[usable] == 1):
         return model
-    weight = relative * (small.sample.weight if model.weight is None else model.weight)
-    weighted = replace(model, weight=np.where(usable, weight / weight[usable].mean(), 1.0))
-    try:
-        small.check(weighted)
-    except ValueError:  # a learner that takes no weights gets a sample with equal chances instead
-        return replace(model, usable=np.random.default_rng(seed).random(len(rows)) < relative)
-    return weighted
+    if all(map(takes_weights, model.library.members.values())):
+        weight = relative * small.weight
+        return replace(model, weight=np.where(usable, weight / weight[usable].mean(), 1.0))
+    # A learner that takes no weights gets a sample with equal chances instead.
+    return replace(model, usable=np.random.default_rng(seed).random(len(rows)) < relative)
 
 
 @dataclass(frozen=True)
@@ -108,12 +97,12 @@ class _Predictor:
     varies: bool  # it has several members, whose disagreement is wanted too
 
     @classmethod
-    def of(cls, model: Model, library: FittedLibrary, sample: Sample) -> "_Predictor":
+    def of(cls, model: Model, library: FittedLibrary, with_tails: bool) -> "_Predictor":
         fitted = fitted_model(library)
         if not isinstance(model.kind, Density):
             return cls(model.name, fitted, [], len(library.fits) > 1)
-        arms = sample.indicators & model.usable if model.pooled else [model.usable]
-        grids = [MarginalGrid.of(model.y[rows], model.needs_tails) for rows in arms]
+        arms = [model.usable & (model.arms == arm) for arm in range(model.pooled + 1)]
+        grids = [MarginalGrid.of(model.y[rows], with_tails) for rows in arms]
         return cls(model.name, fitted, grids, varies=False)
 
     def predict(self, X: Table, fold: int, dither: Array) -> list[Array]:
@@ -126,15 +115,12 @@ class _Predictor:
             arrays += [spread_among(members, mix)] if self.varies else []
         return arrays
 
-    def assembled(self, arrays: Iterator[Array]) -> Fit:
-        predictions: list[Prediction] = []
-        spreads: list[Prediction] = []
+    def assembled(self, arrays: Iterator[Array]) -> list[HeldOut]:
+        found = []
         for arm in range(self.model._pooled + 1):
-            predictions.append(
-                Knotted(self.grids[arm], next(arrays)) if self.grids else next(arrays)
-            )
-            spreads.append(next(arrays) if self.varies else 0.0)
-        return Fit(self.model, predictions, spreads)
+            values = CompressedCdf(self.grids[arm], next(arrays)) if self.grids else next(arrays)
+            found.append(HeldOut(self.model, values, next(arrays) if self.varies else 0.0))
+        return found
 
 
 def _predict_block(

@@ -1,22 +1,31 @@
 """A Dask table, with the few things that are done to X. Rows go by position, as in memory."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 from scipy import sparse
 
 from sktmle._typing import Array, Table
-from sktmle.inputs._blocks import between, by_block
-from sktmle.inputs._table import append_columns, as_table, column_names, get_column, take
-from sktmle.learners.engine._parallel import Task, delivered
-from sktmle.partitions._scheduler import computed
+from sktmle.inputs import (
+    append_columns,
+    as_table,
+    between,
+    by_block,
+    column_names,
+    get_column,
+    take,
+)
+from sktmle.learners.engine import Task, delivered, import_on_workers, large_graphs_allowed
 
 _CHECKED_ROWS = 128  # of each partition. A shuffle that runs again moves whole runs of rows
 _REMEMBERED_ROWS = 1000  # several checks read the same few rows, and each pass reads the table
+_FETCHES = 16  # of a pass's results, so that only about this share of them is ever held twice
 
 
 @dataclass(frozen=True)
@@ -163,3 +172,34 @@ def _fetched(X: Partitioned, rows: Array) -> Table:
     calls = {k: [own - X.bounds[k]] for k, own in enumerate(by_part) if len(own)}
     table = concatenated(list(X.run(take, calls)))
     return table if np.array_equal(distinct, rows) else take(table, places)
+
+
+def _client() -> Any:
+    """The client that Dask would compute with, if any."""
+    from dask.base import get_scheduler
+
+    return getattr(get_scheduler(), "__self__", None)
+
+
+def computed(tasks: Sequence[Any]) -> Iterator[Any]:
+    """The results, in order. All tasks form one graph, so that they share any earlier work."""
+    import dask
+
+    if (client := _client()) is None:
+        results = list(dask.compute(*tasks))[::-1]
+        while results:
+            yield results.pop()
+        return
+    import_on_workers(client)
+    with large_graphs_allowed():
+        started = dask.persist(*tasks)
+    step = -(-len(started) // _FETCHES)
+    for start in range(0, len(started), step):
+        yield from dask.compute(*started[start : start + step])
+
+
+def learners_on_cluster() -> AbstractContextManager[Any]:
+    """Send the learners' fits to the cluster that holds the data, if there is one."""
+    if (client := _client()) is None:
+        return nullcontext()
+    return parallel_config(backend="dask", client=client)

@@ -1,19 +1,27 @@
-"""The first pass over Dask arguments. It brings back the vectors, and only the outline of X."""
+"""Passes over Dask arguments: the first, which outlines X, and those that predict its rows."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Table, Vector
-from sktmle.inputs._table import as_table, column_labels, take
-from sktmle.partitions._partitioned import Partitioned, checksum, concatenated, detached
-from sktmle.partitions._scheduler import computed
+from sktmle._typing import Array, Table, Vector
+from sktmle.inputs import as_table, column_labels, take
+from sktmle.learners.engine import Task, delivered
+from sktmle.partitions._partitioned import (
+    Partitioned,
+    checksum,
+    computed,
+    concatenated,
+    detached,
+    with_categories,
+)
 
 
 def is_dask(value: object) -> bool:
@@ -45,6 +53,11 @@ def read_dask(X: Table, **vectors: Vector) -> tuple[Table, list[Vector]]:
         X = _partitioned(parts, outlines)
         _check_aligned([outline.index for outline in outlines if outline.n_rows], vectors)
     return X, list(vectors.values())
+
+
+def in_memory(values: Table) -> Table:
+    """A few columns of a Dask table take no more room than a fit does."""
+    return read_dask(None, values=values)[1][0]
 
 
 def _dask_vectors(vectors: Mapping[str, Vector]) -> dict[tuple[Any, ...], Vector]:
@@ -130,3 +143,43 @@ def _check_aligned(indexes: Sequence[Any], vectors: Mapping[str, Vector]) -> Non
                     f"The index of {name} differs from that of X, so their rows may not match. "
                     f"Take both from one table, or pass {name}.values to go by position."
                 )
+
+
+def example_row(X: Table) -> Table:
+    """A row with the columns of X, for checking those without computing anything."""
+    if hasattr(X, "columns"):
+        return pd.DataFrame(0, [0], X.columns)
+    return np.zeros((1, *X.shape[1:]))
+
+
+def predict_by_partition(X: Table, predict: Callable[[Table], Array], width: int) -> Any:
+    """A lazy Dask array, with a chunk for each partition. A ``width`` of 1 gives a vector."""
+    import dask.array
+    from dask import delayed
+
+    parts, tail = partitions_of(X), (width,) * (width > 1)
+    is_array, dtypes = isinstance(X, dask.array.Array), {}
+    if not (is_array or all(X[name].cat.known for name in X.select_dtypes("category").columns)):
+        dtypes = shared_categories(list(computed([delayed(categories_of)(part) for part in parts])))
+    task = delayed(Task(partial(_predicted, predict, dtypes, tail)).__call__, traverse=False)
+    sizes = X.chunks[0] if is_array else [np.nan] * len(parts)
+    chunks = [
+        dask.array.from_delayed(delayed(_warned)(task, part), (size, *tail), float)
+        for part, size in zip(parts, sizes, strict=True)
+    ]
+    return dask.array.concatenate(chunks)
+
+
+def _predicted(
+    predict: Callable[[Table], Array],
+    dtypes: Mapping[Any, pd.CategoricalDtype],
+    tail: tuple[int, ...],
+    part: Table,
+) -> Array:
+    return (
+        predict(as_table(with_categories(part, dtypes))) if part.shape[0] else np.empty((0, *tail))
+    )
+
+
+def _warned(task: Callable[[Table], Any], part: Table) -> Array:
+    return np.asarray(delivered(task(part)))

@@ -1,22 +1,25 @@
 """The report on whether to trust a fit."""
 
 import textwrap
-from collections.abc import Collection
 from dataclasses import dataclass
 from html import escape
 
 import pandas as pd
 
-from sktmle._typing import Array
-from sktmle.inputs._sample import Sample
-from sktmle.nuisance._clipping import Overlap
-from sktmle.nuisance._nuisances import Nuisances
-from sktmle.report import _checks
-from sktmle.report._balance import check_balance, profile
-from sktmle.report._estimates import Estimates
-from sktmle.report._influence import check_influence
+from sktmle.analysis import Fit
+from sktmle.checks import (
+    changed_rows_message,
+    check_balance,
+    check_influence,
+    check_outcome,
+    check_overlap,
+    check_propensity,
+    check_targeting,
+    profile,
+)
+from sktmle.nuisance import is_preset
 
-_ROWS_SHOWN = 10
+_ROWS_SHOWN = 10  # of a long table, so that the whole fits on a few screens
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,35 +117,30 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
-def diagnose(
-    sample: Sample,
-    nuisances: Nuisances,
-    overlap: Overlap,
-    population: Array,
-    estimates: Estimates,
-    learners: pd.DataFrame | None,
-    converged: bool,
-    chosen: Collection[str] = (),
-) -> Diagnostics:
-    """``chosen`` names the learners that the user picked, which advice may ask them to change."""
+def diagnose(fit: Fit) -> Diagnostics:
+    outcome, overlap, estimates = fit.repeats()[0], fit.overlap(), fit.estimates
+    design, learners, inference = outcome.design, fit.analysis.learners, estimates._inference
     influence = pd.DataFrame(estimates.influence_, columns=estimates._index)
-    inference, steps = estimates._inference, estimates.stderr_steps_
+    # Advice may ask the user to change the learners that they picked themselves.
+    given = {"propensity_learner": learners.propensity, learners.outcome_argument: learners.outcome}
+    chosen = [k for k, v in given.items() if fit.models and not (v is None or is_preset(v))]
     checks = {
-        "overlap": _checks.check_overlap(sample, nuisances, overlap),
-        "balance": (None, []) if sample.X is None else check_balance(sample, overlap),
-        "propensity_calibration": _checks.check_propensity(sample, nuisances, chosen),
-        "outcome_calibration": _checks.check_outcome(sample, nuisances, chosen),
-        "targeting": _checks.check_targeting(influence, inference.stderr, converged),
+        "overlap": check_overlap(outcome, overlap),
+        "balance": (None, []) if design.X is None else check_balance(design, overlap),
+        "propensity_calibration": check_propensity(outcome, chosen),
+        "outcome_calibration": check_outcome(outcome, chosen),
+        "targeting": check_targeting(influence, inference.stderr, fit.attributes["converged_"]),
         "influential_rows": check_influence(
-            sample, nuisances, influence.to_numpy(), inference.p_values, estimates._index
+            outcome, influence.to_numpy(), inference.p_values, estimates._index
         ),
     }
+    concerns = [worry for _, worries in checks.values() for worry in worries]
     return Diagnostics(
-        concerns=[worry for _, worries in checks.values() for worry in worries],
+        concerns=[*concerns, *filter(None, [changed_rows_message(design)])],
         share_clipped=overlap.share_clipped,
         clip=overlap.bound,
-        learners=learners,
-        stderr_steps=None if steps.empty else steps,
-        population=profile(sample, population),
+        learners=fit.models and fit.models.stacking_weights(design),
+        stderr_steps=None if estimates.stderr_steps_.empty else estimates.stderr_steps_,
+        population=profile(design, fit.estimand.population.weights(overlap.target)),
         **{name: table for name, (table, _) in checks.items()},
     )

@@ -1,22 +1,19 @@
 """Plots, in the style of scikit-learn's Displays."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 from sklearn.utils.validation import check_is_fitted
 
-from sktmle._typing import Learner, Table
-from sktmle.inputs._vectors import check_count
-from sktmle.report._display_base import ARM_COLOURS, Display, RowDisplay, as_text, require
-from sktmle.report._words import number
+from sktmle._typing import Array, Axes, Learner, Table
+from sktmle.analysis import Fit, fit_of
+from sktmle.checks import number
+from sktmle.inputs import check_count
+from sktmle.results import ARM_COLOURS, Display, RowDisplay, as_text
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-_BINS = 40
+_BINS = 40  # of the propensity, so that each is 2.5 points wide
 _CROWDED = 0.5  # the share of an arm in one end bar, past which the axis is the log odds
 _FAR_OUT = 3  # interquartile ranges beyond a quartile: Tukey's outer fence
 
@@ -30,24 +27,25 @@ class OverlapDisplay(Display):
     _event = "T = 1"
 
     @classmethod
-    def from_estimator(cls, estimator: Learner, *, ax: "Axes | None" = None) -> Self:
+    def from_estimator(cls, estimator: Learner, *, ax: Axes | None = None) -> Self:
         """Plot the propensities before clipping."""
-        return cls._of(estimator).plot(ax)
+        return cls._of(fit_of(estimator, "This plot")).plot(ax)
 
     @classmethod
-    def _of(cls, estimator: Learner) -> Self:
-        check_is_fitted(estimator)
-        sample, propensity = estimator._rows, estimator.raw_propensity_
+    def _of(cls, fit: Fit) -> Self:
+        design, propensity = fit.design, fit.nuisances[0].propensity
         if propensity.ndim == 2:
-            table = pd.DataFrame(propensity, columns=list(map(sample.arm_name, sample.arms)))
-            return cls(table.melt(var_name="level", value_name="propensity"))
-        names = ["control", "treated"] if len(sample.arms) > 1 else ["missing", "observed"]
-        arm = np.array(names, dtype=object)[sample.treatment]
+            columns = {
+                design.arm_name(k): propensity[:, k] for k in design.levels.listed(design.arms)
+            }
+            return cls(pd.DataFrame(columns).melt(var_name="level", value_name="propensity"))
+        names = ["control", "treated"] if len(design.arms) > 1 else ["missing", "observed"]
+        arm = np.array(names, dtype=object)[design.treatment]
         display = cls(pd.DataFrame({"arm": arm, "propensity": propensity}))
-        display._event = f"{sample.names[0]} = {sample.levels.labels[1]}"
+        display._event = f"{design.name} = {design.levels.labels[1]}"
         return display
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         is_binary = "arm" in self.data
         arms = self.data["propensity"].groupby(
             self.data["arm" if is_binary else "level"], sort=is_binary
@@ -89,7 +87,7 @@ class BalanceDisplay(RowDisplay):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Learner, X: Table, *, ax: "Axes | None" = None, max_rows: int = 20
+        cls, estimator: Learner, X: Table, *, ax: Axes | None = None, max_rows: int = 20
     ) -> Self:
         """Plot up to ``max_rows`` columns of the X that was fitted.
 
@@ -113,7 +111,7 @@ class BalanceDisplay(RowDisplay):
         display._n_omitted = len(balance) - len(chosen)
         return display
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         rows = self._label_rows(ax, self.data.index)
         ax.axvline(0.1, color="0.5", linewidth=0.8, linestyle="--")
         ax.plot(self.data["before"], rows, "o", color="0.5", fillstyle="none", label="Unweighted")
@@ -131,14 +129,14 @@ class StackingDisplay(RowDisplay):
     """The weight of each library member."""
 
     @classmethod
-    def from_estimator(cls, estimator: Learner, *, ax: "Axes | None" = None) -> Self:
+    def from_estimator(cls, estimator: Learner, *, ax: Axes | None = None) -> Self:
         """Plot the weights of a causal estimator, or of a SuperLearner."""
         if hasattr(estimator, "weights_"):
             return cls(pd.concat({"library": estimator.summary()}, names=["model"])).plot(ax)
         require(estimator, "stacking_weights_", "an estimator that fitted its own learners")
         return cls(estimator.stacking_weights_).plot(ax)
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         rows = np.array(self._label_rows(ax, self.data.index.get_level_values("learner")))
         models = self.data.index.get_level_values("model")
         for model in models.unique():
@@ -153,28 +151,26 @@ class ConditionalEffectDisplay(Display):
     _outcome = "Y"
 
     @classmethod
-    def from_estimator(
-        cls, estimator: Learner, X: Table = None, *, ax: "Axes | None" = None
-    ) -> Self:
+    def from_estimator(cls, estimator: Learner, X: Table = None, *, ax: Axes | None = None) -> Self:
         """Plot ``predict(X)``, or with no X a ``TreatmentEffectVariance``'s held-out effects."""
-        return cls._of(estimator, X).plot(ax)
-
-    @classmethod
-    def _of(cls, estimator: Learner, X: Table = None) -> Self:
         if X is None:
             require(estimator, "conditional_effects_", "X, or a TreatmentEffectVariance")
         else:
             require(estimator, "predict", "an estimator of means")
         effects = np.asarray(estimator.conditional_effects_ if X is None else estimator.predict(X))
+        return cls._of(fit_of(estimator, "This plot"), effects).plot(ax)
+
+    @classmethod
+    def _of(cls, fit: Fit, effects: Array) -> Self:
         if effects.ndim == 1:
             display = cls(pd.DataFrame({"effect": effects}))
         else:
-            table = pd.DataFrame(effects, columns=estimator.summary().index)
+            table = fit.design.levels.ordered(pd.DataFrame(effects.T, fit.estimates._index)).T
             display = cls(table.melt(value_name="effect"))
-        display._outcome = estimator._rows.names[1]
+        display._outcome = fit.outcome.name
         return display
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         effects = self.data["effect"]
         least, lower, upper, most = np.quantile(effects, [0.025, 0.25, 0.75, 0.975])
         reach = _FAR_OUT * (upper - lower)
@@ -194,3 +190,9 @@ class ConditionalEffectDisplay(Display):
             ax.set_title(title, fontsize="medium")
         ax.set(xlabel=f"Predicted effect on {as_text(self._outcome)}", ylabel="Rows")
         ax.legend(frameon=False)
+
+
+def require(estimator: Learner, attribute: str, what: str) -> None:
+    check_is_fitted(estimator)
+    if not hasattr(estimator, attribute):
+        raise ValueError(f"This plot needs {what}; got {type(estimator).__name__}.")

@@ -1,21 +1,18 @@
 """The plot of the counterfactual distribution functions."""
 
-from typing import TYPE_CHECKING, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
-from sktmle._typing import Array, Learner
-from sktmle.inference._pipeline import Pipeline
-from sktmle.inference._units import Units
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.report._display_base import ARM_COLOURS, Display, as_text, require
-from sktmle.report._estimates import check_level
-from sktmle.targeting._crossing import Support
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from sktmle._typing import Array, Axes, Learner
+from sktmle.analysis import Fit, fit_of
+from sktmle.learners.densities import Distribution
+from sktmle.report._displays import require
+from sktmle.results import ARM_COLOURS, Display, as_text, check_level
+from sktmle.targeting import Support
 
 _BAND_POINTS = 24  # the error changes slowly, so it is interpolated between so many
 _MOST_STEPS = 1000  # that are drawn for each arm
@@ -33,37 +30,37 @@ class DistributionDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Learner, *, ax: "Axes | None" = None, level: float = 0.95
+        cls, estimator: Learner, *, ax: Axes | None = None, level: float = 0.95
     ) -> Self:
         """Plot each arm's doubly robust CDF, with pointwise intervals."""
-        return cls._of(estimator, level).plot(ax)
+        require(estimator, "quantiles_", "a quantile estimator")
+        check_level(level)
+        return cls._of(fit_of(estimator, "This plot"), level).plot(ax)
 
     @classmethod
-    def _of(cls, estimator: Learner, level: float = 0.95) -> Self:
-        require(estimator, "_curves", "a quantile estimator")
-        check_level(level)
-        sample, overlap, tables = estimator._rows, estimator._overlap(), []
-        pipeline = Pipeline(
-            Units.of(sample.weight, sample.groups, [a.leverage for a in overlap.arms])
-        )
-        for k, (points, cdf) in enumerate(estimator._curves):
-            model = estimator.nuisances_[0].outcome[overlap.levels[k]]
-            arm, weighting = overlap.arms[k], overlap.weighting(k, None)
-            chosen = Support.of(arm.y[arm.seen], arm.leverage[arm.seen]).spread(_BAND_POINTS)
+    def _of(cls, fit: Fit, level: float = 0.95) -> Self:
+        [problem] = replace(fit, nuisances=fit.nuisances[:1]).problems()
+        design, blank, tables = problem.design, replace(problem.blank, is_plain=False), []
+        for code in design.levels.listed(design.arms):
+            k, model = design.arms.index(code), problem.outcome.predictions[code]
+            arm, weighting = problem.arms[k], problem.overlap.weighting(k)
+            points, cdf = fit.attributes["_curves"][k]
+            chosen = Support.of(arm.y[arm.seen], arm.riesz_weight[arm.seen]).spread(_BAND_POINTS)
             errors = []
             for point, value in zip(points[chosen], cdf[chosen], strict=True):
                 chance = model.cdf(point) if isinstance(model, Distribution) else value
                 allowances = weighting.allowances((arm.y <= point) - chance)
-                influence = arm.influence(arm.y <= point, chance, value)
-                errors.append(pipeline.standard_error(influence, allowances))
+                errors.append(
+                    blank.stderr_of(arm.influence(arm.y <= point, chance, value), allowances)
+                )
             lower, upper = _band(cdf, chosen, np.array(errors), level)
             columns = {"y": points, "cdf": cdf, "ci_lower": lower, "ci_upper": upper}
-            tables.append(pd.DataFrame({"arm": sample.arm_name(overlap.levels[k]), **columns}))
+            tables.append(pd.DataFrame({"arm": design.arm_name(code), **columns}))
         display = cls(pd.concat(tables, ignore_index=True))
-        display._outcome, display._level = sample.names[1], level
+        display._outcome, display._level = fit.outcome.name, level
         return display
 
-    def _draw(self, ax: "Axes") -> None:
+    def _draw(self, ax: Axes) -> None:
         arms = dict(list(self.data.groupby("arm", sort=False)))
         is_binary, outcome = set(arms) <= set(ARM_COLOURS), as_text(self._outcome)
         is_tail = all(len(c) > 2 * _FEWEST_BEYOND and c["cdf"].iloc[0] > 0.5 for c in arms.values())
@@ -94,7 +91,9 @@ class DistributionDisplay(Display):
             if high > low:
                 ax.set_xlim(low - (high - low) / 20, high + (high - low) / 20)
         ax.set_xlabel(outcome)
-        title = f"With pointwise {100 * self._level:g}% intervals" * ("ci_lower" in self.data)
+        title = (
+            f"With pointwise {100 * self._level:g}% intervals" if "ci_lower" in self.data else ""
+        )
         ax.legend(frameon=False, loc="upper right" if is_tail else "lower right", title=title)
 
 

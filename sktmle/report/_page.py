@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from sktmle.exceptions._warn import held_warnings
-from sktmle.report._display_base import Display
+from sktmle.exceptions import held_warnings
+from sktmle.results import Display
 
-_WIDTH = 96
+_WIDTH = 96  # characters, to fit a terminal or a notebook
 _STYLE = """
 .sktmle-report { max-width: 46em; line-height: 1.45; overflow-wrap: anywhere; }
 .sktmle-report h1 { font-size: 1.35em; line-height: 1.3; }
@@ -39,8 +39,10 @@ class Section:
     def as_text(self) -> str:
         parts = [] if self.table is None else [_as_columns(self.table)]
         parts += [textwrap.fill(f"- {t}", _WIDTH, subsequent_indent="  ") for t in self.bullets]
-        parts += [""] * bool(self.bullets)
-        parts += [textwrap.fill(" ".join(self.paragraphs), _WIDTH)] * bool(self.paragraphs)
+        if self.bullets:
+            parts.append("")
+        if self.paragraphs:
+            parts.append(textwrap.fill(" ".join(self.paragraphs), _WIDTH))
         return "\n".join([self.title, "-" * len(self.title), *parts]).rstrip()
 
     def as_html(self) -> str:

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array
-from sktmle.inputs._sample import Sample
+from sktmle.analysis import Fit
+from sktmle.checks import interval_parts, number, p_text
+from sktmle.inputs import Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
-from sktmle.report._display_base import Display
-from sktmle.report._estimates import Estimates
 from sktmle.report._page import Section
-from sktmle.report._words import interval_parts, number, p_text
+from sktmle.results import Display, Estimates
 
 _ENDS = ["estimate", "ci_lower", "ci_upper"]
 _PARAMETERS = {
@@ -19,17 +18,19 @@ _PARAMETERS = {
 }
 
 
-def result(
+def result_section(
     estimates: Estimates,
     tables: dict[str, pd.DataFrame],
     contrast: str,
-    sample: Sample,
+    outcome: Outcome,
     plots: list[Display],
 ) -> Section:
-    own, outcome = tables["estimate"], sample.names[1]
-    name = "estimate" if len(sample.arms) == 1 else contrast.replace("_", " ")
+    own = tables["estimate"]
+    name = "estimate" if len(outcome.design.arms) == 1 else contrast.replace("_", " ")
     is_variance = bool(estimates._inference.p_values) or "vte" in own.index.tolist()
-    columns = _labels(own.index, sample) + _with_interval(own, "estimate" if is_variance else name)
+    columns = _labels(own.index, outcome.design) + _with_interval(
+        own, "estimate" if is_variance else name
+    )
     if estimates._null is not None:
         columns.append(("p-value", list(map(p_text, own["p_value"]))))
     for other in {"lift", "difference"} & set(tables):
@@ -37,15 +38,15 @@ def result(
     notes = []
     if "lift" in (contrast, *tables):
         notes.append("Lift is the difference as a share of the control's value.")
-    if estimates._inference.log_scale:
+    if np.all(estimates._inference.log_scale):
         notes.append(f"The interval of a {name} is built on the log scale, as is its stderr.")
     if is_variance:
         notes.append(
-            f"The square root is in the unit of {outcome}, and the variance in its square. Their "
-            "p-value is that of another test: that the effect is the same for every row."
+            f"The square root is in the unit of {outcome.name}, and the variance in its square. "
+            "Their p-value is that of another test: that the effect is the same for every row."
         )
     if "point_mass" in own:
-        notes.append(_on_masses(own, sample))
+        notes.append(_on_masses(own, outcome))
     if len(own) > 1 and not is_variance:
         notes.append(
             "Each interval has a 5% chance of missing, so among several, one may well miss."
@@ -53,79 +54,73 @@ def result(
     return Section("Result", notes, _table(columns), plots=plots)
 
 
-def _on_masses(summary: pd.DataFrame, sample: Sample) -> str:
+def _on_masses(summary: pd.DataFrame, outcome: Outcome) -> str:
     levels = summary.index[summary["point_mass"]].unique("quantile")
-    y, outcome = sample.y[sample.observed], sample.names[1]
+    y = outcome.y[outcome.observed]
     text = (
         f"At the quantiles {levels.tolist()}, an arm sits on a value that many rows share, so a "
         "small change does not move it."
     )
     if (share := np.mean(y == np.median(y))) > 0.5:
         text += (
-            f" {share:.1%} of {outcome} is exactly {number(np.median(y))}, so the mean or "
+            f" {share:.1%} of {outcome.name} is exactly {number(np.median(y))}, so the mean or "
             "ExceedanceEffect may tell you more."
         )
     return text
 
 
-def concerns(found: list[str], is_randomised: bool, sample: Sample) -> Section:
-    treatment, outcome = sample.names
+def concerns_section(found: list[str], outcome: Outcome) -> Section:
     notes = [] if found else ["None of the checks raised a concern."]
-    if not is_randomised:
+    if outcome.has_missing or not outcome.design.is_trial:
         notes.append(
-            f"No check can see a common cause of {treatment} and {outcome} that is missing from X. "
-            "sktmle.sensitivity shows how strong one would have to be."
+            f"No check can see a common cause of {outcome.design.name} and {outcome.name} that is "
+            "missing from X. sktmle.sensitivity shows how strong one would have to be."
         )
     return Section("Concerns", notes, bullets=found)
 
 
-def arms(
-    sample: Sample,
-    population: str,
-    table: pd.DataFrame | None,
-    values: Array,
-    index: pd.Index | None,
-) -> Section:
-    size, (treatment, outcome) = values.shape[1], sample.names
+def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
+    design, outcome, functional = fit.design, fit.outcome, fit.estimand.functional
+    arms, index = design.levels.listed(design.arms), functional.index
 
     def down(by_arm: list[object]) -> list[str]:
-        return [text for value in by_arm for text in [str(value), *[""] * (size - 1)]]
+        return [text for value in by_arm for text in [str(value), *[""] * (functional.size - 1)]]
 
-    rows = [(sample.treatment == arm) & (sample.weight > 0) for arm in sample.arms]
+    rows = [(design.treatment == arm) & (design.weight > 0) for arm in arms]
     columns = [
-        (treatment, down([sample.levels.labels[arm] for arm in sample.arms])),
+        (design.name, down([design.levels.labels[arm] for arm in arms])),
         ("rows", down([f"{own.sum():,}" for own in rows])),
     ]
-    if sample.groups is not None:
-        columns.append(("clusters", down([f"{sample.count_units(own):,}" for own in rows])))
-    if sample.missing.any():
-        columns.append(("missing", down([f"{sample.missing[own].sum():,}" for own in rows])))
-    notes = [f"The population: {population}"]
-    if len(sample.arms) == 1:
+    if design.groups is not None:
+        columns.append(("clusters", down([f"{design.count_units(own):,}" for own in rows])))
+    if outcome.has_missing:
+        columns.append(("missing", down([f"{outcome.missing[own].sum():,}" for own in rows])))
+    notes = [f"The population: {fit.attributes['population_']}"]
+    if len(arms) == 1:
         return Section("Rows", notes, _table(columns).head(1))
     if index is not None:
         columns.append((str(index.name), [f"{point:g}" for point in index] * len(rows)))
-    name = "chance" if index is not None and index.name == "threshold" else outcome
+    name = functional.heading(outcome.name)
     if table is None:
-        columns.append((name, list(map(number, values.ravel()))))
+        columns.append((name, list(map(number, fit.attributes["arm_estimates_"][arms].ravel()))))
     else:
         columns += _with_interval(table, "value", name)
-    notes.append(f"Each value is what that population would show under that level of {treatment}.")
+    notes.append(
+        f"Each value is what that population would show under that level of {design.name}."
+    )
     return Section("Arms", notes, _table(columns))
 
 
-def precision(
-    tables: dict[str, pd.DataFrame], contrast: str, sample: Sample, is_trial: bool
-) -> Section:
+def precision_section(tables: dict[str, pd.DataFrame], contrast: str, design: Design) -> Section:
     plain = tables["unadjusted"]
     own = tables["estimate"].head(len(plain))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = own["stderr"].to_numpy() / plain["stderr"].to_numpy()
-    columns = _labels(plain.index, sample) + _with_interval(own, contrast, "adjusted")
+    columns = _labels(plain.index, design) + _with_interval(own, contrast, "adjusted")
     columns += _with_interval(plain, contrast, "unadjusted")
     if not len(ratios := ratios[np.isfinite(ratios) & (ratios > 0)]):
         return Section("Against the unadjusted estimate", [], _table(columns))
-    ratio, typically = float(np.median(ratios)), "typically " * (len(ratios) > 1)
+    ratio, typically = float(np.median(ratios)), "typically " if len(ratios) > 1 else ""
     if abs(ratio - 1) < 0.005:
         text = "Adjusting for X leaves the standard error about as it was."
     elif ratio < 1:
@@ -135,20 +130,20 @@ def precision(
         )
     else:
         text = f"Adjusting for X {typically}makes the standard error {ratio:.3g} times as large."
-    if not is_trial:
+    if not design.is_trial:
         text += " The unadjusted estimate compares the rows as they come, so X can bias it."
     return Section("Against the unadjusted estimate", [text], _table(columns))
 
 
-def method(
-    name: str, diagnostics: Diagnostics, sample: Sample, is_trial: bool, plots: list[Display]
+def method_section(
+    name: str, diagnostics: Diagnostics, design: Design, plots: list[Display]
 ) -> Section:
     sizes = ", ".join(
         f"{size:,.0f} ({arm})" for arm, size in diagnostics.overlap["effective_size"].items()
     )
     text = (
-        f"The method is {name!r}, with a {'known' if is_trial else 'fitted'} propensity. After "
-        f"weighting, the arms' effective numbers of rows are {sizes}."
+        f"The method is {name!r}, with a {'known' if design.is_trial else 'fitted'} propensity. "
+        f"After weighting, the arms' effective numbers of rows are {sizes}."
     )
     if diagnostics.balance is not None and len(diagnostics.balance):
         before, after = diagnostics.balance[["before", "after"]].abs().max()
@@ -156,17 +151,17 @@ def method(
             f" The largest difference between the arms in a column of X is {before:.2f} standard "
             f"deviations before weighting, and {after:.2f} after."
         )
-    elif sample.X is None:
+    elif design.X is None:
         text += " Call report(X) to check the balance of the columns too."
     return Section("Checks", [text], plots=plots)
 
 
-def _labels(index: pd.Index, sample: Sample) -> list[tuple[str, list[str]]]:
+def _labels(index: pd.Index, design: Design) -> list[tuple[str, list[str]]]:
     if index.names == ["parameter"]:
         return [("", [_PARAMETERS[label] for label in index])] if len(index) > 1 else []
     return [
         (
-            sample.names[0] if name == "level" else str(name),
+            design.name if name == "level" else str(name),
             [str(v) if name == "level" else f"{v:g}" for v in index.get_level_values(name)],
         )
         for name in index.names

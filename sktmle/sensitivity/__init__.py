@@ -1,11 +1,10 @@
 """What a missing confounder could do: functions on a fitted estimator."""
 
 from sktmle.sensitivity._benchmark import benchmark_confounder
-from sktmle.sensitivity._displays import ConfoundingDisplay, OddsBoundsDisplay
 from sktmle.sensitivity._e_value import e_value
 from sktmle.sensitivity._odds import OddsBounds, odds_bounds
 from sktmle.sensitivity._omitted import OmittedVariableBounds, omitted_variable_bounds
-from sktmle.sensitivity._table import SensitivityTable
+from sktmle.sensitivity._results import ConfoundingDisplay, OddsBoundsDisplay, SensitivityTable
 
 __all__ = [
     "ConfoundingDisplay",

@@ -1,25 +1,22 @@
 """The strength of observed columns, as a yardstick for a hidden confounder."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Learner, Table
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import problems_of
-from sktmle.exceptions import InferenceWarning
-from sktmle.exceptions._warn import each_warning_once, held_warnings, warn
-from sktmle.inputs._table import as_table, column_labels, column_names, get_column, is_frame
-from sktmle.learners.engine._fitting import is_linear, last_step
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.nuisance._learners import is_preset
-from sktmle.report._words import listed, number, sentence, subject
-from sktmle.sensitivity._riesz import Scales, linear_settings
-from sktmle.sensitivity._table import SensitivityTable
+from sktmle.checks import listed, number, sentence, subject
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import InferenceWarning, each_warning_once, held_warnings, warn
+from sktmle.inputs import as_table, column_labels, column_names, get_column, is_frame
+from sktmle.learners.engine import is_linear, last_step, limited_threads, parts
+from sktmle.nuisance import KnownProbability, is_preset
+from sktmle.sensitivity._results import SensitivityTable
+from sktmle.sensitivity._riesz import Scales, linear_fit
 
 
 def benchmark_confounder(
@@ -44,31 +41,27 @@ def benchmark_confounder(
         ``treatment_share``, ``correlation``, and ``change``: how much higher the estimate is
         without these columns.
     """
-    settings = linear_settings(effect, "benchmark_confounder")
-    effect._fitted_models()
-    X = effect._with_covariates(as_table(X) if X is None else X).X
-    settings.check_in_memory(X, "benchmark_confounder")
-    positions, estimand, repeats = _positions(X, columns), settings.parts.estimand, []
-    parts = settings.parts
-    learners = settings.propensity_learner, parts.outcome_learner, parts.missingness_learner
+    fit = linear_fit(effect, "benchmark_confounder", as_table(X) if X is None else X)
+    fit.require_models()
+    X, analysis, estimand, repeats = fit.design.X, fit.analysis, fit.estimand, []
+    analysis.check_in_memory(X, "benchmark_confounder")
+    positions, learners = _positions(X, columns), analysis.learners
+    given = learners.propensity, learners.outcome, learners.missingness
+    drops = len(positions) < X.shape[1] and all(map(_takes_any_columns, given))
+    fewer = (_dropped if drops else _blanked)(X, positions)
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings, X)
-        drops = len(positions) < X.shape[1] and all(map(_takes_any_columns, learners))
-        sample = replace(problems[0].sample, X=(_dropped if drops else _blanked)(X, positions))
-        analysis = settings.analysis(sample)
-        fitters = [replace(problem.fitter, sample=sample) for problem in problems]
-        refits = [nuisances for _, nuisances in analysis.plan.fit(fitters)]
-        for long, short in zip(problems, map(analysis.problem, refits, fitters), strict=True):
-            with (
-                held_warnings()
-            ):  # the fit has given its own, and the short one is only a yardstick
+        problems = fit.problems()
+        _, refits = learners.fit([problem.outcome.with_design(X=fewer) for problem in problems])
+        for long, short in zip(problems, map(analysis.problem, refits), strict=True):
+            # The fit has given its own warnings, and the short one is only a yardstick.
+            with held_warnings():
                 changes = estimand.solve(short).estimate - estimand.solve(long).estimate
-            pairs = zip(estimand.contrast.compared(sample), changes, strict=True)
+            pairs = zip(estimand.contrast.compared(fit.design), changes, strict=True)
             repeats.append([_gains(Scales.of(long, k), Scales.of(short, k), c) for k, c in pairs])
         names = ["outcome_share", "treatment_share", "correlation", "change"]
-        table = SensitivityTable(np.median(repeats, axis=0), effect._index, names)
+        table = SensitivityTable(np.median(repeats, axis=0), fit.estimates._index, names)
         is_zero = table["outcome_share"] * table["treatment_share"] == 0
-        if (is_zero & (table["change"].abs() > effect.stderr_)).any():
+        if (is_zero & (table["change"].abs() > fit.estimates.stderr_)).any():
             warn(
                 "A share came out as zero, though leaving the columns out moves the estimate by "
                 "over a standard error. The benchmark is too noisy to use: go by its change.",
@@ -106,8 +99,10 @@ def _positions(X: Table, columns: Hashable | Sequence[Hashable]) -> list[int]:
 
 
 def _takes_any_columns(learner: Learner) -> bool:
-    is_given = not hasattr(learner, "fit")  # a preset's name, or a known probability
-    return is_given or is_preset(learner) or (is_linear(learner) and last_step(learner) is learner)
+    if is_preset(learner):  # a Pipeline that was added to it may select columns
+        return not any(isinstance(part, Pipeline) for part in parts(learner))
+    is_known = learner is None or isinstance(learner, KnownProbability)
+    return is_known or (is_linear(learner) and last_step(learner) is learner)
 
 
 def _dropped(X: Table, positions: list[int]) -> Table:

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from sktmle._typing import Array
-from sktmle.learners.densities._axis import weighted_quantiles
-from sktmle.learners.densities._distributions import Distribution
-from sktmle.targeting._crossing import Support
+from sktmle.learners.densities import Distribution, weighted_quantiles
+from sktmle.targeting import Support
 
-_KNOTS = 32
+_KNOTS = 32  # of a distribution function. Any law gives valid bounds, so a rough one will do
 _TAIL = 1e-6  # the chances beyond which single precision has no normal score
 
 

@@ -1,44 +1,42 @@
 """Bounds on means and quantile effects from how far a hidden confounder moves the odds of T."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Table, Vector
-from sktmle.estimands._estimand import crossed
-from sktmle.estimands._means import Mean
-from sktmle.estimands._quantiles import Quantiles
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._question import axis_label
-from sktmle.estimators._reuse import problems_of, settings_of
-from sktmle.exceptions._warn import each_warning_once
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.report._estimates import check_level
-from sktmle.report._words import number, sentence, subject
-from sktmle.sensitivity._displays import OddsBoundsDisplay
-from sktmle.sensitivity._odds_ends import MAX_ODDS_RATIO, OddsEnds
-from sktmle.sensitivity._odds_split import OddsSplit
-from sktmle.sensitivity._table import NOT_SIGNIFICANT, SensitivityTable, check_null
-from sktmle.sensitivity._worst_case import Push
+from sktmle._typing import Array, Axes, Table, Vector
+from sktmle.analysis import fit_of
+from sktmle.checks import number, sentence, subject
+from sktmle.estimands import Mean, Quantiles, crossed
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import each_warning_once
+from sktmle.inputs import Levels
+from sktmle.learners.engine import limited_threads
+from sktmle.results import check_level
+from sktmle.sensitivity._odds_search import MAX_ODDS_RATIO, OddsEnds, OddsSplit
+from sktmle.sensitivity._results import (
+    NOT_SIGNIFICANT,
+    OddsBoundsDisplay,
+    SensitivityTable,
+    check_null,
+)
+from sktmle.sensitivity._worst_case import Confounding
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-MAX_ODDS_RATIOS = 1000
+MAX_ODDS_RATIOS = 1000  # each costs a pass over the rows, and no plot needs more
 
 
 class OddsBounds(SensitivityTable):
     """What ``odds_bounds`` returns."""
 
-    _metadata = ["_sentence", "_level", "_null", "_label"]
+    _metadata = ["_sentence", "_level", "_null", "_label", "_levels"]
     _label: str
+    _levels = Levels()  # of T, for their order in a plot
     _level: float
     _null: float | None
 
-    def plot(self, ax: "Axes | None" = None) -> OddsBoundsDisplay:
+    def plot(self, ax: Axes | None = None) -> OddsBoundsDisplay:
         """Draw the bounds against the odds ratio; or for several quantiles, against those."""
-        return OddsBoundsDisplay(pd.DataFrame(self), self._level, self._null, self._label).plot(ax)
+        data = self._levels.ordered(pd.DataFrame(self))
+        return OddsBoundsDisplay(data, self._level, self._null, self._label).plot(ax)
 
 
 def odds_bounds(
@@ -87,24 +85,22 @@ def odds_bounds(
     >>> bounds["upper"].is_monotonic_increasing
     True
     """
-    settings = settings_of(effect, "odds_bounds", Mean, Quantiles)
-    estimand, method, ratios = settings.parts.estimand, settings.method, _read_ratios(odds_ratios)
+    fit = fit_of(effect, "odds_bounds", Mean, Quantiles, X=X)
+    estimand, index, ratios = fit.estimand, fit.estimates._index, _read_ratios(odds_ratios)
     check_level(level)
     null = estimand.contrast.null if null is None else check_null(null)
-    if method._is_joint or not method._has_influence:
-        raise ValueError(
-            f"odds_bounds needs each arm's influence values, which method={method._name!r} does "
-            "not give. Use 'tmle' or 'aipw'."
-        )
+    fit.analysis.method._check_influence("odds_bounds")
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, settings, X)
-        ordinary = effect.arm_estimates_ if len(problems) == 1 else None
-        splits = [OddsSplit.of(problem, settings, ordinary) for problem in problems]
-        ends = OddsEnds(splits, effect._inference.estimate, effect.conf_int(level), level)
-        ends.warn(float(ratios.max()), effect._index)
-        estimates = range(len(effect._index))
-        pushes = [Push(ratio, side) for ratio in ratios.tolist() for side in (-1, 1)]
-        found = np.array([[ends.both(push, k) for k in estimates] for push in pushes])
+        problems = fit.problems()
+        ordinary = fit.attributes["arm_estimates_"] if len(problems) == 1 else None
+        splits = [OddsSplit.of(problem, fit.analysis, ordinary) for problem in problems]
+        ends = OddsEnds(splits, fit.estimates.estimate_, fit.estimates.conf_int(level), level)
+        ends.warn(float(ratios.max()), index)
+        estimates = range(len(index))
+        directions = [Confounding(ratio, side) for ratio in ratios.tolist() for side in (-1, 1)]
+        found = np.array(
+            [[ends.both(confounding, k) for k in estimates] for confounding in directions]
+        )
         columns = {
             name: found[side::2, :, part].ravel()
             for part, names in enumerate([("lower", "upper"), ("ci_lower", "ci_upper")])
@@ -113,11 +109,12 @@ def odds_bounds(
         if null is not None:
             breaks = np.tile([ends.breaking(k, null) for k in estimates], (len(ratios), 1)).T
             columns |= {"breaking_odds_ratio": breaks[0], "breaking_odds_ratio_ci": breaks[1]}
-    factors = estimand.factors(effect._rows) or [effect._index]
+    factors = estimand.factors(fit.design) or [index]
     table = OddsBounds(columns, crossed([pd.Index(ratios, name="odds_ratio"), *factors]))
-    table._level, table._null, table._label = level, null, axis_label(estimand, effect._rows)
+    table._level, table._null, table._label = level, null, estimand.label(fit.outcome)
+    table._levels = fit.design.levels
     searched = list(map(ends.most_odds, estimates))
-    table._sentence = _explained(table, ratios.max(), searched, len(effect._rows.arms) > 1)
+    table._sentence = _explained(table, ratios.max(), searched, len(fit.design.arms) > 1)
     return table
 
 
@@ -148,12 +145,14 @@ def _explained(table: OddsBounds, ratio: float, searched: list[float], is_effect
         if null is not None:
             value, of_limit = row[["breaking_odds_ratio", "breaking_odds_ratio_ci"]]
             bound, limit = (
-                "over " * bool(v == row["searched"]) + number(v) for v in (value, of_limit)
+                f"over {number(v)}" if v == row["searched"] else number(v)
+                for v in (value, of_limit)
             )
             text += f", and it takes a factor of {bound} to bring it to {number(null)}"
             if of_limit > 1:
                 text += f" ({limit} to make it insignificant)"
-            text += NOT_SIGNIFICANT * bool(of_limit == 1 and row["searched"] > 1)
+            if of_limit == 1 and row["searched"] > 1:
+                text += NOT_SIGNIFICANT
         clauses.append(text)
     opening = f"if hidden confounders change the odds of T by a factor of {number(ratio)} at most, "
     return sentence(clauses, opening)

@@ -2,30 +2,26 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from sktmle._typing import Array, Vector
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import problems_of
-from sktmle.exceptions import InfluenceWarning
-from sktmle.exceptions._warn import each_warning_once, warn
-from sktmle.inference._covariance import correlation, covariance
-from sktmle.learners.engine._threads import limited_threads
-from sktmle.methods._base import Problem
-from sktmle.methods._simple import AIPW
-from sktmle.report._estimates import check_level
-from sktmle.report._influence import concentration_message
-from sktmle.report._words import number, sentence, subject
-from sktmle.sensitivity._displays import ConfoundingDisplay
-from sktmle.sensitivity._reach import Reach, strength
-from sktmle.sensitivity._riesz import Scales, linear_settings
-from sktmle.sensitivity._table import NOT_SIGNIFICANT, SensitivityTable, check_null
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from sktmle._typing import Array, Axes, Vector
+from sktmle.analysis import Fit
+from sktmle.checks import concentration_message, number, sentence, subject
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import InfluenceWarning, each_warning_once, warn
+from sktmle.inference import as_correlation
+from sktmle.learners.engine import limited_threads
+from sktmle.methods import AIPW, Problem
+from sktmle.results import check_level
+from sktmle.sensitivity._results import (
+    NOT_SIGNIFICANT,
+    ConfoundingDisplay,
+    SensitivityTable,
+    check_null,
+)
+from sktmle.sensitivity._riesz import Reach, Scales, linear_fit, strength
 
 _GRID = np.linspace(0, 1, 81) ** 2  # the contours bend most near the axes
 
@@ -41,7 +37,7 @@ class OmittedVariableBounds(SensitivityTable):
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         benchmarks: dict[str, pd.DataFrame] | None = None,
         limit: bool = False,
@@ -127,7 +123,8 @@ def omitted_variable_bounds(
     >>> bool(bounds["lower"].item() < effect.estimate_[0] < bounds["upper"].item())
     True
     """
-    settings, index = linear_settings(effect, "omitted_variable_bounds"), effect._index
+    fit = linear_fit(effect, "omitted_variable_bounds")
+    index = fit.estimates._index
     check_level(level)
     null = check_null(null)
     scenarios = np.column_stack(
@@ -139,9 +136,9 @@ def omitted_variable_bounds(
     )
     # Only the weights and residuals are needed, which no method has a say in.
     with each_warning_once(), limited_threads():
-        problems = problems_of(effect, replace(settings, method=AIPW()))
-        compared = settings.parts.estimand.contrast.compared(effect._rows)
-        reaches = [_reach(effect, k, problems, levels) for k, levels in enumerate(compared)]
+        problems = fit.problems(replace(fit.analysis, method=AIPW()))
+        compared = fit.estimand.contrast.compared(fit.design)
+        reaches = [_reach(fit, k, problems, levels) for k, levels in enumerate(compared)]
     rows = []
     for reach, scenario in zip(reaches, scenarios, strict=True):
         ends = [
@@ -157,28 +154,25 @@ def omitted_variable_bounds(
     return table
 
 
-def _reach(
-    effect: CausalEstimator, k: int, problems: list[Problem], levels: tuple[int, ...]
-) -> Reach:
+def _reach(fit: Fit, k: int, problems: list[Problem], levels: tuple[int, ...]) -> Reach:
     """The estimate keeps the fit's own error, with its allowances, bootstrap and repeats."""
     repeats = [Scales.of(problem, levels) for problem in problems]
     scale = np.median(scales := np.array([one.product for one in repeats]))
-    influence = np.c_[effect.influence_[:, k], np.mean([one.influence for one in repeats], axis=0)]
-    if concentration_message(effect._rows, influence[:, 1:]):
+    pair = fit.estimates.influence_[:, k], np.mean([one.influence for one in repeats], axis=0)
+    if concentration_message(fit.outcome, pair[1][:, None]):
         warn(
             "A few extreme outcomes or weights decide the variances behind these bounds. Other "
             "samples could give much wider ones, so do not rely on the limits. odds_bounds on a "
             "quantile is steadier.",
             InfluenceWarning,
         )
-    matrix = covariance(problems[0].pipeline.units.totals(influence))
-    inference = effect._inference
+    matrix, inference = problems[0].design.units.covariance(*pair), fit.estimates._inference
     return Reach(
         float(inference.estimate[k]),
         float(inference.stderr[k]),
         float(scale),
         float(np.sqrt(matrix[1, 1] + np.median((scales - scale) ** 2))),
-        float(correlation(matrix)[0, 1]),
+        float(as_correlation(matrix)[0, 1]),
         float(np.broadcast_to(inference.freedom, len(inference.estimate))[k]),
     )
 
@@ -188,7 +182,7 @@ def _read(values: Vector, name: str, least: int, index: pd.Index) -> Array:
     array = np.asarray(values[index] if is_labelled else values)
     is_valid = array.dtype.kind in "iuf" and array.shape in ((), (1,), index.shape)
     if not (is_valid and np.all((least <= array) & (array <= 1))):
-        count = f", or one for each of {index.tolist()}" * (len(index) > 1)
+        count = f", or one for each of {index.tolist()}" if len(index) > 1 else ""
         raise ValueError(f"{name} must be a number from {least} to 1{count}; got {values!r}.")
     return np.broadcast_to(array.astype(float), index.shape)
 
@@ -213,5 +207,5 @@ def _explained(table: OmittedVariableBounds, null: float) -> str:
         )
         if of_limit > 0:
             text += f" ({of_limit:.1%} to make a one-sided test insignificant)"
-        clauses.append(text + NOT_SIGNIFICANT * bool(of_limit == 0))
+        clauses.append(text + NOT_SIGNIFICANT if of_limit == 0 else text)
     return sentence(clauses, "with hidden confounders of this strength, ")

@@ -8,30 +8,30 @@ variance. The second is in proportion to ν², the mean of α².
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtri, stdtrit
 
-from sktmle._typing import Array
-from sktmle.estimands._contrasts import Difference, Itself
-from sktmle.estimands._means import Mean
-from sktmle.estimators._base import CausalEstimator
-from sktmle.estimators._reuse import settings_of
-from sktmle.estimators._settings import Settings
-from sktmle.exceptions import PositivityWarning
-from sktmle.exceptions._warn import warn
-from sktmle.methods._base import Problem
+from sktmle._typing import Array, Table
+from sktmle.analysis import Fit, fit_of
+from sktmle.estimands import Difference, Identity, Mean
+from sktmle.estimators import CausalEstimator
+from sktmle.exceptions import PositivityWarning, warn
+from sktmle.methods import Problem
 
 # No weights have a mean square below that of equal ones. Noise alone seldom takes off a fifth.
 _LEAST_OF_EQUAL = 0.8
 _MOST_HIDDEN = 1.1  # the factor on ν that clipping may hide without a warning
+_ALMOST_ALL = 1 - 1e-12  # at a share of 1 the bias is infinite
 
 
-def linear_settings(effect: CausalEstimator, function: str) -> Settings:
-    settings = settings_of(effect, function, Mean)
-    if not isinstance(contrast := settings.parts.estimand.contrast, Difference | Itself):
+def linear_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:
+    fit = fit_of(effect, tool, Mean, X=X)
+    if not isinstance(contrast := fit.estimand.contrast, Difference | Identity):
         raise ValueError(
-            f"{function} is for a difference, and the fit has contrast={contrast.name!r}. Fit with "
+            f"{tool} is for a difference, and the fit has contrast={contrast.name!r}. Fit with "
             "contrast='difference', or use odds_bounds, which takes any contrast."
         )
-    return settings
+    return fit
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,16 @@ class Scales:
     @classmethod
     def of(cls, problem: Problem, levels: tuple[int, ...]) -> "Scales":
         """Only the rows seen in these arms have an α, so only their residuals can matter."""
-        sample, overlap = problem.sample, problem.overlap
+        design, overlap = problem.design, problem.overlap
         positions = [overlap.levels.index(level) for level in levels]
-        mass, share = sample.weight / sample.weight.sum(), problem.arms[0].share
+        mass, share = design.weight / design.weight.sum(), problem.arms[0].share
         size = mass @ overlap.target.members
-        squares, observed, expected, equal, unclipped = np.zeros((5, len(sample)))
+        squares, observed, expected, equal, unclipped = np.zeros((5, len(design)))
         for level, k in zip(levels, positions, strict=True):
             arm, chance = problem.arms[k], overlap.chances[k]
-            mean = problem.nuisances._means(level, sample.y[sample.observed])
+            mean = problem.means(level)
             squares += mass * arm.seen * (arm.y - mean) ** 2
-            observed += arm.leverage * arm.inverse_weight / size
+            observed += arm.riesz_weight * arm.inverse_weight / size
             expected += (own := share * arm.inverse_weight / size)
             equal += share / (mass @ arm.seen)
             unclipped += own * np.maximum(chance, overlap.floor) / np.maximum(chance, 1 / len(mass))
@@ -80,3 +80,48 @@ class Scales:
         of_weight = terms - mass * weight - 2 * weight * (share - mass)
         of_product = residual * of_weight + weight * (squares - mass * residual)
         return cls(residual, weight, len(mass) * of_product / (2 * np.sqrt(residual * weight) or 1))
+
+
+def strength(
+    outcome_share: Array | float, treatment_share: Array | float, correlation: float
+) -> Array:
+    """The largest bias, in units of σν."""
+    product = correlation**2 * np.multiply(outcome_share, treatment_share)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(product > 0, np.sqrt(product / np.subtract(1, treatment_share)), 0.0)
+
+
+@dataclass(frozen=True)
+class Reach:
+    estimate: float
+    stderr: float
+    scale: float  # σν
+    scale_stderr: float
+    correlation: float  # between the errors of the two
+    freedom: float
+
+    def end(self, strength: Array, side: float, level: float | None = None) -> Array:
+        """The bound on this side (-1 or 1), or its one-sided confidence limit."""
+        size = np.where(np.isinf(strength), 0, strength)
+        error, margin = size * self.scale_stderr, np.zeros(np.shape(size))
+        if level is not None:
+            critical = ndtri(level) if np.isinf(self.freedom) else stdtrit(self.freedom, level)
+            shared = 2 * side * self.correlation * self.stderr * error
+            margin = critical * np.sqrt(np.maximum(self.stderr**2 + shared + error**2, 0))
+        return self.estimate + side * np.where(
+            np.isinf(strength), np.inf, size * self.scale + margin
+        )
+
+    def side_of(self, null: float) -> float:
+        return -1.0 if self.estimate >= null else 1.0
+
+    def robustness(self, null: float, correlation: float, level: float | None = None) -> float:
+        """The least value of both shares at which the bound, or its limit, reaches the null."""
+        side = self.side_of(null)
+
+        def room(share: float) -> float:
+            return float(side * (null - self.end(strength(share, share, correlation), side, level)))
+
+        if not room(0) > 0:
+            return 0.0 if room(0) <= 0 else np.nan
+        return 1.0 if room(_ALMOST_ALL) > 0 else float(brentq(room, 0, _ALMOST_ALL, xtol=1e-13))

@@ -7,7 +7,7 @@ of their like in the arm. The highest such law has the factor Λ above the condi
 estimate of how far this law moves it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
@@ -15,17 +15,16 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from sktmle._typing import Array
-from sktmle.estimands._functionals import ArmValue, Crossing
-from sktmle.inference._allowances import Allowances, Weighting
-from sktmle.inference._pipeline import Pipeline
+from sktmle.estimands import quantile_value
+from sktmle.inference import Allowances, Crossing, Value, Weighting
 from sktmle.sensitivity._laws import Gridded, Hinged, check_loss
-from sktmle.targeting._arm import Arm
-from sktmle.targeting._curve import Curve
-from sktmle.targeting._quantile import QuantileProblem
+from sktmle.targeting import Arm, Curve, QuantileProblem
 
 
 @dataclass(frozen=True)
-class Push:
+class Confounding:
+    """The worst of a given strength, in one direction."""
+
     odds_ratio: float
     side: int  # 1 raises the outcomes, and -1 lowers them
 
@@ -52,17 +51,17 @@ class Unseen:
 
     whole: Array  # each row's share of the population
     share: Array
-    leverage: Array
+    riesz_weight: Array
 
     @classmethod
     def of(cls, arm: Arm, members: Array) -> "Unseen":
         arm = replace(arm, population=members)
-        leverage = np.maximum(arm.leverage - arm.share * arm.seen, 0)
-        return cls(arm.share, arm.share * ~arm.seen, leverage)
+        weight = np.maximum(arm.riesz_weight - arm.share * arm.seen, 0)
+        return cls(arm.share, arm.share * ~arm.seen, weight)
 
     def shift(self, moved: Array, expected: Array) -> tuple[float, Array]:
         """How far the population's mean moves, and the influence values of that."""
-        terms = self.share * expected + self.leverage * (moved - expected)
+        terms = self.share * expected + self.riesz_weight * (moved - expected)
         return float(terms.sum()), len(terms) * (terms - self.whole * terms.sum())
 
 
@@ -71,27 +70,29 @@ class WorstMean:
     arm: Arm
     unseen: Unseen
     law: Hinged
-    ordinary: ArmValue
+    ordinary: Value
     span: tuple[float, float]  # of the values that Y can have
 
-    def bound(self, push: Push, position: int) -> float:
-        return self.value(push, position).estimate
+    def bound(self, confounding: Confounding, position: int) -> float:
+        return self.value(confounding, position).estimate
 
-    def value(self, push: Push, position: int) -> ArmValue:
+    def value(self, confounding: Confounding, position: int) -> Value:
         if self.arm.is_complete:
             return self.ordinary
-        hinge, loss = self.law.hinge(push.level)
-        factor = push.side * (push.odds_ratio - 1 / push.odds_ratio)
-        shift, influence = self.unseen.shift(check_loss(self.arm.y - hinge, push.level), loss)
+        hinge, loss = self.law.hinge(confounding.level)
+        factor = confounding.side * (confounding.odds_ratio - 1 / confounding.odds_ratio)
+        shift, influence = self.unseen.shift(
+            check_loss(self.arm.y - hinge, confounding.level), loss
+        )
         ordinary, influence = self.ordinary, self.ordinary.influence + factor * influence
         estimate = ordinary.estimate + factor * max(shift, 0)
         # The rows behind the allowances have their residuals magnified like the rest.
-        growth = np.linalg.norm(influence) / (np.linalg.norm(ordinary.influence) or 1)
+        growth = float(np.linalg.norm(influence) / (np.linalg.norm(ordinary.influence) or 1))
         return replace(
             ordinary,
             estimate=float(np.clip(estimate, *self.span)),
             influence=influence,
-            allowances=Allowances.combined([ordinary.allowances], np.array([max(growth, 1.0)])),
+            terms={arm: term.times(max(growth, 1.0)) for arm, term in ordinary.terms.items()},
         )
 
 
@@ -105,47 +106,45 @@ class WorstQuantiles:
     levels: Array
     ordinary: Array | None  # the fit's own quantiles, at which the bounds then start
     weighting: Weighting
-    pipeline: Pipeline
+    blank: Value  # of all the arms, on whose units a CDF's error is judged
+    label: Hashable  # of this arm
 
-    def bound(self, push: Push, position: int) -> float:
+    def bound(self, confounding: Confounding, position: int) -> float:
         base, level = self._base, self.levels[position]
         if self.ordinary is not None:
             step = int(base.points[:-1].searchsorted(self.ordinary[position]))
             level = np.clip(level, base.cdf[step - 1] + 1e-9 if step else 0, base.cdf[step])
-        return float(self._pushed(push)[0].inverse(level))
+        return float(self._worst(confounding)[0].inverse(level))
 
-    def value(self, push: Push, position: int) -> ArmValue:
-        (curve, hinge), level = self._pushed(push), self.levels[position]
-        estimate = self.bound(push, position)
-        influence, allowances, error = self._cdf_error(push, hinge, estimate)
+    def value(self, confounding: Confounding, position: int) -> Value:
+        (curve, hinge), level = self._worst(confounding), self.levels[position]
+        estimate = self.bound(confounding, position)
+        influence, allowances, error = self._cdf_error(confounding, hinge, estimate)
         if curve.has_mass(estimate, estimate, error / 2):  # the CDF just below matters as much
-            error = max(error, self._cdf_error(push, hinge, np.nextafter(estimate, -np.inf))[2])
-        slope = np.array([-curve.sparsity(level, error)])
-        return ArmValue(
-            estimate,
-            slope * influence,
-            Allowances.combined([allowances], slope),
-            crossing=Crossing(curve, level, influence, error),
-        )
+            error = max(
+                error, self._cdf_error(confounding, hinge, np.nextafter(estimate, -np.inf))[2]
+            )
+        terms = {self.label: replace(self.blank.terms[self.label], allowances=allowances)}
+        return quantile_value(self.blank, estimate, Crossing(curve, level, influence, error), terms)
 
     @cached_property
     def _base(self) -> Curve:
         return Curve.of(QuantileProblem(self.arm, self.law.cdf), augmented=True)
 
     @cached_property
-    def _pushed(self) -> Callable[[Push], tuple[Curve, Array]]:
+    def _worst(self) -> Callable[[Confounding], tuple[Curve, Array]]:
         return lru_cache(8)(partial(self._curve, self._base))
 
-    def _curve(self, base: Curve, push: Push) -> tuple[Curve, Array]:
+    def _curve(self, base: Curve, confounding: Confounding) -> tuple[Curve, Array]:
         """Each row seen moves some of its weight between t and its own outcome."""
         points, seen = base.points, self.arm.seen
-        steps = points[:-1].searchsorted(self.law.quantile(push.level)[seen])
+        steps = points[:-1].searchsorted(self.law.quantile(confounding.level)[seen])
         hinge = np.zeros(len(seen))
         hinge[seen] = points[steps]
-        moved = (self.unseen.leverage * push.excess(self.arm.y, hinge))[seen]
+        moved = (self.unseen.riesz_weight * confounding.excess(self.arm.y, hinge))[seen]
         at_y, at_hinge = (np.bincount(at, moved, len(points)) for at in (self._steps, steps))
         # The correction is smooth, so it is found at the knots and interpolated by rank.
-        correction = push.of_cdf(self.law.table, lambda table: table @ self._imbalance)
+        correction = confounding.of_cdf(self.law.table, lambda table: table @ self._imbalance)
         ranks = np.arange(len(points))
         correction = np.interp(ranks, np.interp(self.law.knots, points, ranks), correction)
         cdf = base.cdf + np.cumsum(at_y - at_hinge) + correction
@@ -153,16 +152,21 @@ class WorstQuantiles:
         cdf[-1] = 1.0
         return replace(base, cdf=cdf), hinge
 
-    def _cdf_error(self, push: Push, hinge: Array, cut: float) -> tuple[Array, Allowances, float]:
+    def _cdf_error(
+        self, confounding: Confounding, hinge: Array, cut: float
+    ) -> tuple[Array, Allowances, float]:
         arm, chance = self.arm, self.law.cdf(cut)
         below = 1.0 * (arm.y <= cut)
-        moved, expected = push.excess(arm.y, hinge) * (below - (hinge <= cut)), push.of_cdf(chance)
+        moved, expected = (
+            confounding.excess(arm.y, hinge) * (below - (hinge <= cut)),
+            confounding.of_cdf(chance),
+        )
         ordinary = arm.influence(below, chance, arm.augmented_mean(below, chance))
         influence = ordinary + self.unseen.shift(moved, expected)[1]
         # A row's residual counts once for itself, and is magnified for those that it stands for.
-        others = self.unseen.leverage / np.where(arm.seen, arm.leverage, 1)
+        others = self.unseen.riesz_weight / np.where(arm.seen, arm.riesz_weight, 1)
         allowances = self.weighting.allowances(below - chance + others * (moved - expected))
-        return influence, allowances, self.pipeline.standard_error(influence, allowances)
+        return influence, allowances, self.blank.stderr_of(influence, allowances)
 
     @cached_property
     def _steps(self) -> Array:
@@ -170,4 +174,4 @@ class WorstQuantiles:
 
     @cached_property
     def _imbalance(self) -> Array:
-        return (self.unseen.share - self.unseen.leverage).astype(self.law.table.dtype)
+        return (self.unseen.share - self.unseen.riesz_weight).astype(self.law.table.dtype)

@@ -26,8 +26,8 @@ class Arm:
         return np.asarray(self.weight * self.population / (self.weight @ self.population))
 
     @cached_property
-    def leverage(self) -> Array:
-        """The weight of each row's residual. These sum to about 1."""
+    def riesz_weight(self) -> Array:
+        """The weight of each row's residual: the Riesz representer over n. They sum to about 1."""
         weight = self.weight * self.seen * self.inverse_weight
         return np.asarray(weight / (self.weight @ self.population))
 
@@ -39,7 +39,7 @@ class Arm:
     @property
     def effective_size(self) -> float:
         """Kish's effective number of rows under the inverse weights."""
-        return float(self.leverage.sum() ** 2 / (self.leverage**2).sum())
+        return float(self.riesz_weight.sum() ** 2 / (self.riesz_weight**2).sum())
 
     def beside(self, seen: Array, inverse_weight: Array) -> "Arm":
         """Another arm of the same population, which need not hold the shares again."""
@@ -50,11 +50,11 @@ class Arm:
     def normalised(self, equal: bool = False) -> "Arm":
         """The arm with inverse weights that sum to its population, and are ``equal`` if asked."""
         arm = replace(self, inverse_weight=np.ones(len(self.y))) if equal else self
-        return replace(arm, inverse_weight=arm.inverse_weight / arm.leverage.sum())
+        return replace(arm, inverse_weight=arm.inverse_weight / arm.riesz_weight.sum())
 
     def score(self, outcome: Array, prediction: Array | float) -> float:
         """The mean weighted residual, which targeting takes to zero."""
-        return float(self.leverage @ (outcome - prediction))
+        return float(self.riesz_weight @ (outcome - prediction))
 
     def augmented_mean(self, outcome: Array, prediction: Array) -> float:
         """The doubly robust estimate of the outcome's mean."""
@@ -67,10 +67,10 @@ class Arm:
         divided by their share (Díaz 2017, equations 2 and 6).
         """
 
-        def formula(leverage: Array, share: Array, y: Array, q: Array) -> Array:
-            return np.asarray(len(self.y) * (leverage * (y - q) + share * (q - mean)))
+        def formula(weight: Array, share: Array, y: Array, q: Array) -> Array:
+            return np.asarray(len(self.y) * (weight * (y - q) + share * (q - mean)))
 
-        return rowwise(formula, self.leverage, self.share, outcome, prediction)
+        return rowwise(formula, self.riesz_weight, self.share, outcome, prediction)
 
 
 def contrast_covariates(arms: Sequence[Arm]) -> Array:
@@ -79,7 +79,7 @@ def contrast_covariates(arms: Sequence[Arm]) -> Array:
 
 
 @dataclass(frozen=True)
-class ArmFit:
+class ArmMean:
     """An estimate for one arm. ``influence`` is None if it has no valid influence function."""
 
     estimate: float

@@ -14,9 +14,10 @@ from scipy.special import expit
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm
 from sktmle.targeting._enhanced import fluctuate_jointly, with_propensity
-from sktmle.targeting._logistic import fit_logistic
+from sktmle.targeting._fluctuation import fit_logistic
 
-Model: TypeAlias = tuple[tuple[int, ...], Array]  # columns; the intercept and their coefficients
+# A propensity model: its columns, and the intercept followed by their coefficients.
+_Propensity: TypeAlias = tuple[tuple[int, ...], Array]
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Search:
         training = np.asfortranarray(np.column_stack([np.ones(len(rows)), self.design])[rows])
         treated, weight = 1.0 * self.arms[-1].seen[rows], self.arms[-1].weight[rows]
 
-        def fit(columns: tuple[int, ...], previous: Array) -> Model:
+        def fit(columns: tuple[int, ...], previous: Array) -> _Propensity:
             design = training[:, [0, *(j + 1 for j in columns)]]
             start = np.r_[previous, 0]
             return columns, fit_logistic(design, treated, weight, start=start, tolerance=1e-8)
@@ -82,7 +83,9 @@ class Search:
         ]
         return float(sum(errors))
 
-    def _best(self, models: Sequence[Model], start: Array, stage: int, rows: Array) -> Candidate:
+    def _best(
+        self, models: Sequence[_Propensity], start: Array, stage: int, rows: Array
+    ) -> Candidate:
         """The model with the least residual sum of squares plus variance of influence values."""
         candidates = []
         for columns, coefficients in models:
@@ -99,7 +102,15 @@ class Search:
             variance = np.var(terms[-1] - sum(terms[:-1]), ddof=1)
             criterion = self.squared_error(predictions, rows) + variance * rows.mean()
             candidates.append(
-                Candidate(columns, coefficients, arms, logits, predictions, criterion, stage)
+                Candidate(
+                    columns,
+                    coefficients,
+                    arms,
+                    logits,
+                    predictions,
+                    criterion=criterion,
+                    stage=stage,
+                )
             )
         return min(candidates, key=lambda candidate: candidate.criterion)
 

@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 from sktmle._typing import Array
 from sktmle.targeting._quantile import QuantileProblem
 
-_GRID_SIZE = 48
+_GRID_SIZE = 48  # points at which the smooth correction is computed, each a pass over the rows
 _WINDOW = 2.5  # standard errors on each side, over which the density is measured
 _FEWEST_ROWS = 1.5  # on each side, so that the window always spans an observation
 # A tail's probability is known no better than this, relatively, with under 50 rows beyond.
@@ -36,9 +36,9 @@ class Curve:
         cdf = support.ranks
         if augmented:
             rank, grid = np.cumsum(support.counts), support.spread(_GRID_SIZE)
-            imbalance = arm.share - arm.leverage
+            imbalance = arm.share - arm.riesz_weight
             correction = [imbalance @ problem.outcome_cdf(point) for point in support.points[grid]]
-            cdf = cdf * arm.leverage.sum() + np.interp(rank, rank[grid], correction)
+            cdf = cdf * arm.riesz_weight.sum() + np.interp(rank, rank[grid], correction)
             cdf = np.clip(isotonic_regression(cdf).x, 0, 1)
             cdf[-1] = 1.0
         ties = np.diff(support.ranks, prepend=0) * support.tied

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sktmle._typing import Array
-from sktmle.targeting._arm import Arm, ArmFit, contrast_covariates
-from sktmle.targeting._logistic import fit_logistic, fit_shift
+from sktmle.targeting._arm import Arm, ArmMean, contrast_covariates
+from sktmle.targeting._fluctuation import fit_logistic, fit_shift
 from sktmle.targeting._mean import Bounds, substitution
 
 
@@ -55,7 +55,7 @@ def fluctuate_jointly(
 
 @dataclass(frozen=True)
 class EnhancedFit:
-    arms: list[ArmFit]
+    arms: list[ArmMean]
     representations: dict[str, float]  # section 3.4: equal at convergence
 
 

@@ -10,12 +10,12 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from sktmle._typing import Array
-from sktmle.targeting._arm import Arm, ArmFit
-from sktmle.targeting._logistic import fit_logistic
+from sktmle.targeting._arm import Arm, ArmMean
+from sktmle.targeting._fluctuation import fit_logistic
 from sktmle.targeting._mean import aipw
 
 
-def bounded_horvitz_thompson(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmFit:
+def bounded_horvitz_thompson(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmMean:
     """AIPW with the centred outcome fit added to the propensity model (Robins et al. 2007).
 
     The weights are normalised, which bounds the correction by the largest residual.
@@ -25,7 +25,7 @@ def bounded_horvitz_thompson(arm: Arm, prediction: Array, design: Array, floor: 
     return aipw(replace(arm, inverse_weight=1 / np.maximum(seen, floor)).normalised(), prediction)
 
 
-def cao(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmFit:
+def cao(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmMean:
     """AIPW with the enhanced propensity 1 - exp(δ) expit(W γ) of Cao et al. (2009).
 
     (δ, γ) maximise the likelihood, with the inverse weights summing to n and every
@@ -68,7 +68,7 @@ def cao(arm: Arm, prediction: Array, design: Array, floor: float) -> ArmFit:
     return replace(fit, converged=bool(best.success), n_iter=int(best.nit))
 
 
-def tan(arm: Arm, prediction: Array, design: Array | None) -> ArmFit:
+def tan(arm: Arm, prediction: Array, design: Array | None) -> ArmMean:
     """Tan's (2010) calibrated likelihood estimator, the mean of seen * Y / ω.
 
     First ω = g + γ'h maximises the likelihood of being seen, where h spans (1 - g)(1, Q) and
@@ -91,9 +91,9 @@ def tan(arm: Arm, prediction: Array, design: Array | None) -> ArmFit:
     inverse = np.ones(len(seen))
     inverse[seen] = 1 / (omega[seen] + directions[seen] @ step)
     final = replace(arm, inverse_weight=inverse)
-    mean = float(np.average(arm.y, weights=final.leverage))
+    mean = float(np.average(arm.y, weights=final.riesz_weight))
     influence = final.influence(arm.y, prediction, mean)
-    return ArmFit(mean, influence, found and calibrated, prediction=prediction)
+    return ArmMean(mean, influence, found and calibrated, prediction=prediction)
 
 
 def _maximise_logs(

@@ -10,10 +10,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sktmle._typing import Array
-from sktmle.targeting._arm import Arm, ArmFit
+from sktmle.targeting._arm import Arm, ArmMean
 from sktmle.targeting._crossing import TIED
-from sktmle.targeting._fluctuation import excess_gain, fluctuation_covariate
-from sktmle.targeting._logistic import fit_shift
+from sktmle.targeting._fluctuation import excess_gain, fit_shift, fluctuation_covariate
 from sktmle.targeting._rowwise import rowwise
 
 _MARGIN = 0.0005  # as in R's tmle
@@ -73,13 +72,13 @@ class Bounds:
         return replace(arm, y=np.where(arm.seen, self.to_unit(arm.y), 0.0))
 
 
-def substitution(arm: Arm, prediction: Array, n_iter: int = 0) -> ArmFit:
+def substitution(arm: Arm, prediction: Array, n_iter: int = 0) -> ArmMean:
     """The mean of a fit that already solves the score equation."""
     mean = float(np.clip(arm.share @ prediction, prediction.min(), prediction.max()))
-    return ArmFit(mean, arm.influence(arm.y, prediction, mean), True, n_iter, prediction)
+    return ArmMean(mean, arm.influence(arm.y, prediction, mean), True, n_iter, prediction)
 
 
-def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, form: str) -> ArmFit:
+def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, form: str) -> ArmMean:
     """logit Q* = logit Q + ε h on the unit scale, so that Q* stays within the bounds."""
     seen = np.flatnonzero(arm.seen)
     y = bounds.to_unit(arm.y[seen])
@@ -87,7 +86,7 @@ def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, form: str) -> Arm
         return substitution(arm, np.full(len(arm.y), arm.y[seen[0]]), 1)
     covariate, excess = _logistic_covariate(arm, rowwise(bounds.inside, prediction), bounds, form)
     offset, h = rowwise(bounds.logit, prediction), covariate[seen]
-    epsilon = fit_shift(offset[seen], y, h, arm.leverage[seen] / h)
+    epsilon = fit_shift(offset[seen], y, h, arm.riesz_weight[seen] / h)
     targeted = rowwise(lambda q, h: bounds.from_unit(expit(q + epsilon * h)), offset, covariate)
     return replace(substitution(arm, targeted, 1), excess_gain=excess)
 
@@ -99,34 +98,34 @@ def _logistic_covariate(arm: Arm, initial: Array, bounds: Bounds, form: str) -> 
     return covariate, excess_gain([arm], [covariate * slope])
 
 
-def linear_tmle(arm: Arm, prediction: Array, form: str) -> ArmFit:
+def linear_tmle(arm: Arm, prediction: Array, form: str) -> ArmMean:
     """Q* = Q + ε h, which may leave the outcome's range (section 7)."""
     covariate = fluctuation_covariate(arm, form, arm.y - prediction)
-    epsilon = arm.score(arm.y, prediction) / (arm.leverage @ covariate)
+    epsilon = arm.score(arm.y, prediction) / (arm.riesz_weight @ covariate)
     fit = substitution(arm, prediction + epsilon * covariate, 1)
     return replace(fit, excess_gain=excess_gain([arm], [covariate]))
 
 
-def plugin(arm: Arm, prediction: Array) -> ArmFit:
-    return ArmFit(float(arm.share @ prediction), None)
+def plugin(arm: Arm, prediction: Array) -> ArmMean:
+    return ArmMean(float(arm.share @ prediction), None)
 
 
-def aipw(arm: Arm, prediction: Array) -> ArmFit:
+def aipw(arm: Arm, prediction: Array) -> ArmMean:
     mean = arm.augmented_mean(arm.y, prediction)
-    return ArmFit(mean, arm.influence(arm.y, prediction, mean), prediction=prediction)
+    return ArmMean(mean, arm.influence(arm.y, prediction, mean), prediction=prediction)
 
 
-def ipw(arm: Arm) -> ArmFit:
+def ipw(arm: Arm) -> ArmMean:
     """Horvitz and Thompson's estimator: the weights are not normalised."""
     return aipw(arm, np.zeros(len(arm.y)))
 
 
-def hajek(arm: Arm, equal: bool = False) -> ArmFit:
+def hajek(arm: Arm, equal: bool = False) -> ArmMean:
     """The mean under normalised inverse weights, or under ``equal`` ones."""
     arm = arm.normalised(equal)
-    mean = float(arm.leverage @ arm.y)
-    return ArmFit(mean, arm.influence(arm.y, mean, mean), prediction=None if equal else mean)
+    mean = float(arm.riesz_weight @ arm.y)
+    return ArmMean(mean, arm.influence(arm.y, mean, mean), prediction=None if equal else mean)
 
 
-def unadjusted(arm: Arm) -> ArmFit:
+def unadjusted(arm: Arm) -> ArmMean:
     return hajek(arm, equal=True)

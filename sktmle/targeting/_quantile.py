@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import TypeAlias
 
@@ -14,15 +14,14 @@ from scipy.special import expit, logit
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm
 from sktmle.targeting._crossing import Support
-from sktmle.targeting._fluctuation import excess_gain, fluctuation_covariate
-from sktmle.targeting._logistic import fit_shift
+from sktmle.targeting._fluctuation import excess_gain, fit_shift, fluctuation_covariate
 from sktmle.targeting._rowwise import rowwise
 
 Cdf: TypeAlias = Callable[[float], Array]
 
-_EXACT = 1e-10
+_EXACT = 1e-10  # a probability that is only rounding
 _NEGLIGIBLE = 0.05  # a mean score, in units of its own standard error
-_LEAST_MASS = 1e-290
+_LEAST_MASS = 1e-290  # near the least double, so that dividing by it cannot overflow
 _KEPT_VALUES = 16_000_000  # 128 MB
 
 
@@ -41,10 +40,11 @@ class Quantile:
 class QuantileProblem:
     arm: Arm
     outcome_cdf: Cdf
+    n_rows: int = 0  # of the whole sample, if the arm's are only a subgroup's
 
     @cached_property
     def support(self) -> Support:
-        return Support.of(self.arm.y[self.arm.seen], self.arm.leverage[self.arm.seen])
+        return Support.of(self.arm.y[self.arm.seen], self.arm.riesz_weight[self.arm.seen])
 
     def interpolated(self, size: int = 256) -> "QuantileProblem":
         """The problem with G taken as linear between thresholds, each evaluated only once.
@@ -70,7 +70,7 @@ class QuantileProblem:
                 low + (high - low) * ((value - knots[k - 1]) / (knots[k] - knots[k - 1]))
             )
 
-        return QuantileProblem(self.arm, cdf)
+        return replace(self, outcome_cdf=cdf)
 
     def at(self, value: float) -> Quantile:
         return Quantile(value, self.outcome_cdf(value))
@@ -86,7 +86,7 @@ class QuantileProblem:
 
     def ipw(self, level: float) -> Quantile:
         """Where the mean of seen * H * 1(Y <= θ) reaches the level. Weights are not normalised."""
-        total = self.arm.leverage.sum()
+        total = self.arm.riesz_weight.sum()
         value = self.support.quantile(level / total)
         return Quantile(value, np.zeros(len(self.arm.y)), converged=bool(total >= level))
 
@@ -103,7 +103,7 @@ class QuantileProblem:
         arm, points = self.arm, self.support.points
         cdf = _Tilted(self.outcome_cdf)
         gap = self._marginal_gap(cdf, level)
-        precision = 1e-3 / np.sqrt(len(arm.y))
+        precision = 1e-3 / np.sqrt(self.n_rows or len(arm.y))
         value = self.support.crossing(gap, self.support.quantile(level), precision)
         cut, score, _ = self._worst_cut(cdf, value)
         (covariate, excess), damping = self._covariate(form, cdf(cut), arm.y <= cut), 1.0
@@ -136,7 +136,7 @@ class QuantileProblem:
         """Tilting the density by exp(ε h 1(y <= θ)) shifts the logit of G(θ | x) by ε h."""
         seen = self.arm.seen
         below, covariate = below[seen], covariate[seen]
-        weight = self.arm.leverage[seen] / covariate
+        weight = self.arm.riesz_weight[seen] / covariate
         unit = float(weight.sum() / (weight @ covariate))
         if below.all() or not below.any():  # the likelihood has no maximum
             return unit if below[0] else -unit
@@ -150,7 +150,7 @@ class QuantileProblem:
         on_tie = self.support.points[position] == value and self.support.tied[position]
         found = []
         for cut in (value, float(np.nextafter(value, -np.inf)))[: 1 + on_tie]:
-            terms = ((self.arm.y <= cut) - cdf(cut)) * self.arm.leverage
+            terms = ((self.arm.y <= cut) - cdf(cut)) * self.arm.riesz_weight
             found.append((cut, float(terms.sum()), float(np.linalg.norm(terms))))
         return max(found, key=lambda cut_score_error: abs(cut_score_error[1]))
 

@@ -13,14 +13,13 @@ from scipy.special import expit
 
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm, contrast_covariates
-from sktmle.targeting._fluctuation import fluctuation_covariate
-from sktmle.targeting._logistic import fit_logistic
+from sktmle.targeting._fluctuation import fit_logistic, fluctuation_covariate
 
 NO_SPREAD = 1e-9  # on the unit scale, a standard deviation this small is rounding error
 
 
 @dataclass(frozen=True)
-class EffectFit:
+class ConditionalEffect:
     """An outcome fit (arms by rows), and what follows from it for (ATE, VTE)."""
 
     arms: Sequence[Arm]
@@ -43,7 +42,7 @@ class EffectFit:
     def residual(self) -> Array:
         """H1 (Y - Q), with H1 = T / g - (1 - T) / (1 - g), times the sampling weight."""
         control, treated = (
-            a.leverage * (a.y - q) for a, q in zip(self.arms, self.predictions, strict=True)
+            a.riesz_weight * (a.y - q) for a, q in zip(self.arms, self.predictions, strict=True)
         )
         return np.asarray(len(control) * (treated - control))
 
@@ -77,20 +76,20 @@ def one_step_tmle(
     max_iter: int,
     form: str = "covariate",
     step_size: float | None = None,
-) -> tuple[EffectFit, int]:
+) -> tuple[ConditionalEffect, int]:
     """Follow the universal least favourable submodel until both equations are solved.
 
     The path adds (H1, H2) · d to logit Q, where d is the mean influence value (equation 4).
     A ``step_size`` walks it in the paper's fixed steps. Otherwise linearly implicit steps follow
     it, each as long as leaves the clever covariates about unchanged.
     """
-    fit, duration = EffectFit(arms, expit(logits)), 1.0
+    fit, duration = ConditionalEffect(arms, expit(logits)), 1.0
     covariates = [
         fluctuation_covariate(arm, form, arm.y - q, list(q * (1 - q) * fit.multipliers**2))
         for arm, q in zip(arms, fit.predictions, strict=True)
     ]
     inverse = np.array([-covariates[0], covariates[1]])
-    curvature = np.array([arm.leverage for arm in arms]) * covariates
+    curvature = np.array([arm.riesz_weight for arm in arms]) * covariates
     for n_iter in range(max_iter):
         if fit.is_solved:
             return fit, n_iter
@@ -110,16 +109,18 @@ def one_step_tmle(
                     break
                 duration /= 2
         logits = logits + inverse * (step @ fit.multipliers)
-        fit = EffectFit(arms, expit(logits))
+        fit = ConditionalEffect(arms, expit(logits))
     return fit, max_iter
 
 
-def iterative_tmle(arms: Sequence[Arm], logits: Array, max_iter: int) -> tuple[EffectFit, int]:
+def iterative_tmle(
+    arms: Sequence[Arm], logits: Array, max_iter: int
+) -> tuple[ConditionalEffect, int]:
     """Fit two ε by maximum likelihood, update the clever covariates, and repeat."""
     inverse = contrast_covariates(arms)
     seen = np.array([arm.seen for arm in arms])
     y, weight = (seen * [arm.y for arm in arms]).sum(axis=0), arms[0].weight * seen.any(axis=0)
-    fit = EffectFit(arms, expit(logits))
+    fit = ConditionalEffect(arms, expit(logits))
     for n_iter in range(max_iter):
         if fit.is_solved:
             return fit, n_iter
@@ -127,11 +128,13 @@ def iterative_tmle(arms: Sequence[Arm], logits: Array, max_iter: int) -> tuple[E
         design = (multipliers * (seen * inverse).sum(axis=0)).T
         epsilon = fit_logistic(design, y, weight, (seen * logits).sum(axis=0))
         logits = logits + inverse * (epsilon @ multipliers)
-        fit = EffectFit(arms, expit(logits))
+        fit = ConditionalEffect(arms, expit(logits))
     return fit, max_iter
 
 
-def delta_method_influence(fit: EffectFit, designs: Sequence[Array], logistic: bool) -> Array:
+def delta_method_influence(
+    fit: ConditionalEffect, designs: Sequence[Array], logistic: bool
+) -> Array:
     """The influence values of the plug-in of a linear or logistic fit (Appendix B).
 
     ``designs`` holds the model matrix with every row set to each arm.
@@ -158,7 +161,7 @@ def without_attenuation(variance: float, error: float) -> float:
     return float(variance + np.sqrt(variance**2 + 4 * variance * error)) / 2
 
 
-def heterogeneity_terms(fit: EffectFit, score: Array, folds: Array) -> Array:
+def heterogeneity_terms(fit: ConditionalEffect, score: Array, folds: Array) -> Array:
     """Terms whose mean is the covariance of a standardised, held-out score with the true b.
 
     Each is the score times the row's doubly robust effect. Both are centred within folds, since a

@@ -70,7 +70,7 @@ class Axis:
         # A mass at either end takes in all of the latent axis beyond it.
         offsets[0] = offsets[0] if is_open[0] else -np.inf
         offsets[-1] = offsets[-1] if is_open[-1] else np.inf
-        return cls(masses, bounds, is_open, offsets, transform, floor, spread_of(y))
+        return cls(masses, bounds, is_open, offsets, transform, floor=floor, unit=spread_of(y))
 
     def latent(self, y: Array, *, left: bool = False) -> Array:
         """The latent value of each y, or its limit from the left."""

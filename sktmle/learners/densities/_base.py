@@ -11,18 +11,20 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
-from sktmle.inputs._table import as_fitted_table, as_table, remember_columns, take
-from sktmle.inputs._vectors import as_groups, as_levels, as_outcome, as_weights
+from sktmle.inputs import (
+    as_fitted_table,
+    as_groups,
+    as_levels,
+    as_outcome,
+    as_table,
+    as_weights,
+    remember_columns,
+    take,
+)
 from sktmle.learners.densities._axis import Axis, find_point_masses, spread_of
 from sktmle.learners.densities._distributions import Distribution, Stretched, Tabulated, Tails
 from sktmle.learners.densities._laws import Law, Polygon
-from sktmle.learners.engine._fitting import (
-    draw_seed,
-    inherit_input_tags,
-    last_step,
-    subset,
-    transformed,
-)
+from sktmle.learners.engine import draw_seed, inherit_input_tags, last_step, subset, transformed
 
 
 class DensityMixin(ABC):

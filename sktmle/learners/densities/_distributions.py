@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -43,6 +44,10 @@ class Distribution(ABC):
     def compact(self) -> "Distribution":
         """A version that holds no learner and no covariates."""
         return self
+
+    def take(self, rows: Array) -> "Distribution":
+        """Those of these rows. Only a ``compact`` one can give them."""
+        raise NotImplementedError
 
     def table(self, thresholds: Array) -> Array:
         return np.column_stack([self.cdf(threshold) for threshold in thresholds])
@@ -96,6 +101,9 @@ class Stretched(Distribution):
     axis: Axis
     tails: Tails
 
+    def take(self, rows: Array) -> Distribution:
+        return replace(self, law=self.law.take(rows))
+
     def cdf(self, threshold: Array | float) -> Array:
         threshold = np.asarray(threshold, dtype=float)
         body = self.law.cdf(self.axis.latent(threshold))
@@ -133,6 +141,9 @@ class Tabulated(Distribution):
 
     polygon: Polygon
 
+    def take(self, rows: Array) -> Distribution:
+        return Tabulated(self.polygon.take(rows))
+
     def cdf(self, threshold: Array | float) -> Array:
         threshold = np.asarray(threshold, dtype=float)
         knots = self.polygon.knots
@@ -144,6 +155,9 @@ class Tabulated(Distribution):
 class Mixture(Distribution):
     parts: Sequence[Distribution]
     weights: Array
+
+    def take(self, rows: Array) -> Distribution:
+        return Mixture([part.take(rows) for part in self.parts], self.weights)
 
     def cdf(self, threshold: Array | float) -> Array:
         total = sum(w * p.cdf(threshold) for w, p in zip(self.weights, self.parts, strict=True))
@@ -168,6 +182,18 @@ class Stitched(Distribution):
 
     parts: Sequence[Distribution]
     rows: Sequence[Array]
+
+    def take(self, rows: Array) -> Distribution:
+        starts, places = np.cumsum([0, *map(len, self.rows)]), self._places[rows]
+        folds = starts.searchsorted(places, "right") - 1
+        by_fold = {fold: np.flatnonzero(folds == fold) for fold in np.unique(folds)}
+        parts = [self.parts[fold].take(places[own] - starts[fold]) for fold, own in by_fold.items()]
+        return Stitched(parts, list(by_fold.values()))
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each row stands when the folds are laid end to end."""
+        return np.argsort(np.concatenate(self.rows), kind="stable")
 
     def cdf(self, threshold: Array | float) -> Array:
         values = np.empty(sum(len(rows) for rows in self.rows))

@@ -10,16 +10,14 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
-from sktmle.inputs._table import append_columns, take
-from sktmle.inputs._vectors import check_count
+from sktmle.inputs import append_columns, check_count, take
 from sktmle.learners.densities._base import LatentDensity
-from sktmle.learners.densities._bins import denby_mallows_edges
 from sktmle.learners.densities._laws import Polygon
-from sktmle.learners.engine._added_columns import keeping_last_columns
-from sktmle.learners.engine._fitting import (
+from sktmle.learners.engine import (
     check_gives_probabilities,
     fit_learner,
     is_logistic,
+    keeping_last_columns,
     last_step,
     predict_probabilities,
     prepared,
@@ -27,7 +25,7 @@ from sktmle.learners.engine._fitting import (
 )
 
 _MAX_CELLS = 400_000_000  # of the table of hazard rows
-_CHUNK_CELLS = 4_000_000
+_CHUNK_CELLS = 4_000_000  # 32 MB of hazard rows, predicted at a time
 
 
 class BinnedHazardDensity(LatentDensity):
@@ -215,3 +213,19 @@ def binned_hazard_library(
         (f"{name}_bins{k}_slope{c:g}", BinnedHazardDensity(clone(model), n_bins=k, slope=c))
         for (name, model), k, c in product(named.items(), counts, slants)
     ]
+
+
+def denby_mallows_edges(y: Array, weight: Array, n_bins: int, slope: float) -> Array:
+    """Where the parallel lines x + slope * F = constant cut the empirical CDF, F.
+
+    x is the outcome scaled to [0, 1]. Slope 0 gives bins of equal width, and infinity bins of
+    equal mass (Díaz 2017, Appendix B).
+    """
+    values, index = np.unique(y, return_inverse=True)
+    if len(values) < 2:
+        return values
+    mass = np.bincount(index, weight)
+    ranks = np.cumsum(mass) - mass / 2
+    x, ecdf = ((v - v[0]) / (v[-1] - v[0]) for v in (values, ranks))
+    position = ecdf if np.isinf(slope) else (x + slope * ecdf) / (1 + slope)
+    return np.asarray(np.interp(np.linspace(0, 1, n_bins + 1), position, values))

@@ -3,7 +3,7 @@
 ``cdf`` and ``density`` take one value for all rows, or one for each.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,8 @@ class Law(Protocol):
     def cdf(self, value: Array) -> Array: ...
 
     def log_density(self, value: Array) -> Array: ...
+
+    def take(self, rows: Array) -> "Law": ...
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class LocationScale:
     residuals: ScoreMap | None
     score: ScoreMap | None
 
+    def take(self, rows: Array) -> "LocationScale":
+        scale = self.scale[rows] if np.ndim(self.scale) else self.scale
+        return replace(self, location=self.location[rows], scale=scale)
+
     def cdf(self, value: Array) -> Array:
         z = self._standardised(value)
         return np.asarray(ndtr(z) if self.residuals is None else expit(self.residuals(z)))
@@ -115,6 +121,11 @@ class Polygon:
 
     knots: Array
     levels: Array
+
+    def take(self, rows: Array) -> "Polygon":
+        return Polygon(
+            *(part if part.ndim == 1 else part[rows] for part in (self.knots, self.levels))
+        )
 
     def cdf(self, value: Array) -> Array:
         left, width, low, rise = self._piece(value)

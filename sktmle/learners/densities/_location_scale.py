@@ -8,13 +8,18 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
-from sktmle.inputs._table import take
-from sktmle.inputs._vectors import check_count, check_option
+from sktmle.inputs import check_count, check_option, take
 from sktmle.learners.densities._axis import spread_of
 from sktmle.learners.densities._base import LatentDensity
 from sktmle.learners.densities._laws import LocationScale, ScoreMap
-from sktmle.learners.engine._fitting import fit_learner, last_step, predict_values, prepared, subset
-from sktmle.learners.engine._splits import stratified_splits
+from sktmle.learners.engine import (
+    fit_learner,
+    last_step,
+    predict_values,
+    prepared,
+    stratified_splits,
+    subset,
+)
 
 _TRANSFORMS = {"log": np.log, "log1p": np.log1p, "asinh": np.arcsinh}
 

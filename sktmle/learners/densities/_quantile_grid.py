@@ -4,14 +4,15 @@ import numpy as np
 from sklearn.linear_model import QuantileRegressor
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
-from sktmle.inputs._vectors import check_count
+from sktmle.inputs import check_count
 from sktmle.learners.densities._axis import spread_of
 from sktmle.learners.densities._base import LatentDensity
 from sktmle.learners.densities._laws import Polygon
-from sktmle.learners.engine._boosters import aim_at_quantile, library_of
-from sktmle.learners.engine._fitting import (
+from sktmle.learners.engine import (
+    aim_at_quantile,
     fit_learner,
     last_step,
+    library_of,
     parameters,
     predict_values,
     prepared,

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.inputs._table import (
+from sktmle.inputs import (
     append_columns,
     as_dense,
     column_names,

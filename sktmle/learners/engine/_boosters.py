@@ -7,7 +7,7 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator
 
 from sktmle._typing import Learner, Table
-from sktmle.inputs._table import column_names, with_names
+from sktmle.inputs import column_names, with_names
 from sktmle.learners.engine._parts import own_parameters
 
 # Each library's names for a setting, from its manual. We set the first, unless another is in use.

@@ -14,8 +14,8 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils import Tags, check_random_state, get_tags
 
 from sktmle._typing import Array, Learner, Seed, Table
-from sktmle.exceptions._warn import ignoring
-from sktmle.inputs._table import column_names, is_frame, with_names
+from sktmle.exceptions import ignoring
+from sktmle.inputs import column_names, is_frame, with_names
 from sktmle.learners.engine._boosters import (
     AcceptedNames,
     library_of,
@@ -31,7 +31,6 @@ from sktmle.learners.engine._parts import (
     parts,
     set_own,
 )
-from sktmle.learners.engine._parts import transformed as transformed
 from sktmle.learners.engine._routing import Recipient, fit_with, unweighted_part
 
 
@@ -102,6 +101,10 @@ def _seeds(part: Any, settings: dict[str, Any], seed: int) -> dict[str, Any]:
 def seed_splitter(splitter: Any, seed: int) -> None:
     if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
         splitter.random_state = seed
+
+
+def takes_weights(learner: Learner) -> bool:
+    return unweighted_part(learner) is None
 
 
 def check_takes_weights(learner: Learner, name: str) -> None:

@@ -1,20 +1,22 @@
-"""The one place where work is handed to joblib."""
+"""The one place where work is handed to joblib, and where its threads are limited."""
 
 import os
+import threading
 import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
+from threadpoolctl import ThreadpoolController
 
-from sktmle.exceptions._warn import Held, held_warnings, ignoring, warn
-from sktmle.learners.engine._threads import limited_threads
+from sktmle.exceptions import Held, held_warnings, ignoring, warn
 
 _IMPORT_ID = uuid.uuid4().int  # process ids alone can repeat across a cluster
 
@@ -156,3 +158,50 @@ def _on_dask(client: Any, task: Task, calls: Sequence[tuple]) -> Iterator[Any]:
         yield from (future.result() for future in futures)
     finally:
         client.cancel(futures)
+
+
+@contextmanager
+def limited_threads(user_api: str | None = "blas") -> Iterator[None]:
+    """One BLAS thread, always: sums then come in one order, whatever ``n_jobs`` is.
+
+    None limits OpenMP too.
+    """
+    with _PROCESS_LIMIT.joined(), _controller().limit(limits=1, user_api=user_api):
+        yield
+
+
+class _ProcessLimit:
+    """Some BLAS libraries have one limit for the process. The last fit to end restores that."""
+
+    def __init__(self) -> None:
+        self.lock, self.count, self.limits = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def joined(self) -> Iterator[None]:
+        with self.lock:
+            if not self.count:
+                blas = _controller().select(user_api="blas")
+                _in_new_thread(lambda: self.limits.enter_context(blas.limit(limits=1)))
+            self.count += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.count -= 1
+                if not self.count:
+                    _in_new_thread(self.limits.close)
+
+
+def _in_new_thread(change: Callable[[], object]) -> None:
+    """Only the limits that belong to the whole process outlive the thread."""
+    thread = threading.Thread(target=change)
+    thread.start()
+    thread.join()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_PROCESS_LIMIT = _ProcessLimit()

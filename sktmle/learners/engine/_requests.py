@@ -19,8 +19,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.exceptions import LearnerWarning
-from sktmle.exceptions._warn import warn
+from sktmle.exceptions import LearnerWarning, warn
 from sktmle.learners.engine._parts import (
     is_ours,
     is_splitter,
@@ -65,7 +64,8 @@ def set_requests(part: Any, wanted: dict[str, bool]) -> None:
         setter = getattr(part, f"set_{method}_request", None)
         if setter is not None and not isinstance(part, FrozenEstimator):
             known = inspect.signature(setter).parameters
-            # An alias that nobody sends. To False, some estimators object even when sent None.
+            # A request of False makes some estimators raise even when they are sent None. So
+            # unwanted metadata is requested under another name, which no caller uses.
             setter(**{name: wanted[name] or f"no_{name}" for name in wanted if name in known})
     settings = own_parameters(part)
     cv: Any = settings.get("cv")

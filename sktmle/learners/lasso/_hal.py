@@ -12,16 +12,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Folds, Seed, Table, Vector
-from sktmle.exceptions import LearnerWarning
-from sktmle.exceptions._warn import warn
-from sktmle.inputs._vectors import as_groups, as_weights, check_count
-from sktmle.learners.engine._fitting import draw_seed
-from sktmle.learners.engine._splits import Split, make_splits
+from sktmle.exceptions import LearnerWarning, warn
+from sktmle.inputs import as_groups, as_weights, check_count
+from sktmle.learners.engine import Split, draw_seed, make_splits
 from sktmle.learners.lasso._indicator_lasso import IndicatorLasso, Steps
 
 _PENALTIES = 0.7 ** np.arange(26)  # as shares of the largest
 _PATIENCE = 2  # penalties in a row that may do worse before the path stops
-_MAX_SUBSETS, _MAX_KNOTS = 20_000, 10_000
+_MAX_SUBSETS, _MAX_KNOTS = 20_000, 10_000  # each step passes over every set of columns and its grid
 
 _SHARED_DOC = """
     It is a lasso over the indicators that one column, or each of several, is at or above a knot.

@@ -16,12 +16,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lasso_path
 
 from sktmle._typing import Array
-from sktmle.exceptions._warn import ignoring
-from sktmle.targeting._logistic import log_loss
-from sktmle.targeting._rowwise import blocks
+from sktmle.exceptions import ignoring
+from sktmle.targeting import blocks, log_loss
 
-_CHUNK_CELLS = 2_000_000
-_N_ENTRANTS, _MAX_STEPS = 40, 30
+_CHUNK_CELLS = 2_000_000  # of rows by indicators, held at a time
+_N_ENTRANTS, _MAX_STEPS = 40, 30  # indicators that may join in a step, and steps for a penalty
 _DAMPINGS = 4.0 ** np.arange(7)  # the last makes the least curvature the largest there can be
 _SLACK = 1.02  # an indicator stays out unless its gradient exceeds the penalty by this factor
 

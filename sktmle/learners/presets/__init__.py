@@ -1,1 +1,3 @@
 """The learners behind the presets, and the libraries that they form."""
+
+from sktmle.learners.presets._libraries import ADDITIONS, PRESETS, pooled_members, preset_members

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 
 from sktmle._typing import Array, Seed
-from sktmle.learners.engine._added_columns import treatment_of
-from sktmle.learners.engine._fitting import draw_seed, subset
-from sktmle.learners.engine._splits import Split, stratified_splits
-from sktmle.learners.engine._thinning import WHOLE_BESIDE_TREES, sample_size, thinned
-from sktmle.learners.presets._base import PresetLearner, Residuals, in_chunks
-from sktmle.learners.presets.splines._splines import SparseSplines
+from sktmle.learners.engine import (
+    WHOLE_BESIDE_TREES,
+    PresetLearner,
+    Residuals,
+    Split,
+    draw_seed,
+    in_chunks,
+    sample_size,
+    stratified_splits,
+    subset,
+    thinned,
+    treatment_of,
+)
+from sktmle.learners.presets.splines import SparseSplines
 
 _MANY_ROWS = 40_000  # beyond which the bins get finer, and more trees are allowed
 _FEWEST_FOR_TREES = 8000  # rows; with fewer, trees find only noise in what the splines leave

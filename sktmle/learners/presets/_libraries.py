@@ -2,17 +2,28 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Self
 
-from sktmle._typing import Learner
-from sktmle.inputs._vectors import check_option
-from sktmle.learners.densities._hazard import BinnedHazardDensity
-from sktmle.learners.densities._location_scale import LocationScaleDensity
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.metaestimators import available_if
+
+from sktmle._typing import Array, Learner
+from sktmle.inputs import check_option
+from sktmle.learners.densities import (
+    BinnedHazardDensity,
+    DensityMixin,
+    Distribution,
+    LocationScaleDensity,
+)
+from sktmle.learners.engine import fit_learner, parameters, subset, treatment_of
 from sktmle.learners.presets._boosting import BoostedSplines, Boosting
-from sktmle.learners.presets._by_arm import ByArm, DensityByArm
-from sktmle.learners.presets.splines._splines import SparseSplines
+from sktmle.learners.presets.splines import SparseSplines
 
 PRESETS = ("fast", "default", "thorough")
-_INDICES = 4
+# What a preset adds to plain stacking. ``without=`` switches any of them off.
+ADDITIONS = ("pooling", "calibration", "balancing", "final_regression", "remainder", "screening")
+_INDICES = 4  # the most weighted sums of columns that the splines fit, each at the cost of a search
 
 
 def preset_members(kind: str, preset: str, pooled: int = 0) -> list[tuple[str, Learner]]:
@@ -23,20 +34,27 @@ def preset_members(kind: str, preset: str, pooled: int = 0) -> list[tuple[str, L
     return list(_means(kind == "classifier", preset, pooled).items())
 
 
-def preset_name(kind: str, members: Mapping[str, Learner]) -> str | None:
-    """The preset that has just these members with just these settings, if any."""
-    for preset in PRESETS if "xgboost" in "".join(members) else PRESETS[:-1]:
-        if _settings(dict(preset_members(kind, preset))) == _settings(members):
-            return preset
-    return None
+def pooled_members(
+    kind: str, preset: str, members: Mapping[str, Learner], pooled: int
+) -> dict[str, Learner]:
+    """A preset's members, however edited, for a table whose last columns give the treatment.
 
-
-def _settings(value: object) -> object:
-    if hasattr(value, "get_params"):
-        return type(value), _settings(value.get_params(deep=False))
-    if isinstance(value, Mapping):
-        return {name: _settings(part) for name, part in value.items()}
-    return repr(value)
+    Those that can are told of these columns, and the preset's members for single arms join them.
+    """
+    plain, found = dict(preset_members(kind, preset)), {}
+    for name, template in preset_members(kind, preset, pooled):
+        if name not in members:
+            if name not in plain:
+                found[name] = template
+        elif type(member := members[name]) is not type(plain.get(name)):
+            found[name] = member
+        elif isinstance(template, ByArm):
+            found[name] = template.set_params(estimator=member)
+        else:
+            told = {k for k, v in parameters(template).items() if k.endswith("pooled") and v}
+            changes = dict.fromkeys(told & parameters(member).keys(), pooled)
+            found[name] = clone(member).set_params(**changes)
+    return found | {name: member for name, member in members.items() if name not in found}
 
 
 def _means(binary: bool, preset: str, pooled: int) -> dict[str, Learner]:
@@ -101,3 +119,42 @@ def _xgboost(binary: bool) -> Learner:
         ) from error
     model = xgboost.XGBClassifier if binary else xgboost.XGBRegressor
     return model(n_estimators=200, learning_rate=0.04, max_depth=3, subsample=0.7, n_jobs=1)
+
+
+class ByArm(BaseEstimator):
+    """The last ``pooled`` columns of X give the arm. Predictions are for one arm at a time."""
+
+    def __init__(self, estimator: Learner, pooled: int = 1) -> None:
+        self.estimator = estimator
+        self.pooled = pooled
+
+    def fit(
+        self, X: Array, y: Array, sample_weight: Array | None = None, groups: Array | None = None
+    ) -> Self:
+        self.estimators_, arms = {}, treatment_of(X, self.pooled)
+        for arm in np.unique(arms):
+            rows = np.flatnonzero(arms == arm)
+            part = (
+                X[rows, : -self.pooled],
+                y[rows],
+                subset(sample_weight, rows),
+                subset(groups, rows),
+            )
+            self.estimators_[arm] = fit_learner(clone(self.estimator), *part)
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return np.asarray(self._model(X).predict(X[:, : -self.pooled]))
+
+    @available_if(lambda self: hasattr(self.estimator, "predict_proba"))
+    def predict_proba(self, X: Array) -> Array:
+        return np.asarray(self._model(X).predict_proba(X[:, : -self.pooled]))
+
+    def _model(self, X: Array) -> Learner:
+        [arm] = np.unique(treatment_of(X, self.pooled))
+        return self.estimators_[arm]
+
+
+class DensityByArm(DensityMixin, ByArm):
+    def _distribution(self, X: Array) -> Distribution:
+        return self._model(X)._distribution(X[:, : -self.pooled])

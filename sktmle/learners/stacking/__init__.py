@@ -1,1 +1,10 @@
 """Libraries of learners, fitted on folds and blended."""
+
+from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression
+from sktmle.learners.stacking._library import (
+    FittedLibrary,
+    Library,
+    Model,
+    fit_libraries,
+    library_table,
+)

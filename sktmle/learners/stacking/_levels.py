@@ -10,12 +10,11 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import Ridge
 
 from sktmle._typing import Array, Seed
-from sktmle.learners.engine._fitting import draw_seed
-from sktmle.learners.engine._splits import stratified_splits
+from sktmle.learners.engine import draw_seed, stratified_splits
 
-_FOLDS = 10
+_FOLDS = 10  # a row's own level is then judged on nine tenths of the others
 _ROUNDS = 4  # of fitting each category to what the others leave
-_SLOPE_ROWS = 50_000
+_SLOPE_ROWS = 50_000  # enough for the other columns' slopes, and quick on a long table
 
 
 class LevelEffects(BaseEstimator):

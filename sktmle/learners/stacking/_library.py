@@ -13,27 +13,29 @@ from joblib import hash as joblib_hash
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Prediction, Table
-from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning
-from sktmle.exceptions._warn import held_warnings, warn
-from sktmle.inputs._encoder import TableEncoder
-from sktmle.inputs._limits import check_preset_columns
-from sktmle.inputs._table import take
-from sktmle.learners.engine._added_columns import with_treatment
-from sktmle.learners.engine._fitting import (
+from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning, held_warnings, warn
+from sktmle.inputs import TableEncoder, check_preset_columns, take
+from sktmle.learners.engine import (
+    WHOLE,
+    WHOLE_BESIDE_TREES,
+    Runner,
+    Split,
     check_takes_weights,
     fit_learner,
     fit_transform,
     last_step,
     prepared,
+    sample_size,
+    stratified_splits,
     subset,
+    takes_weights,
+    thinned,
+    with_treatment,
 )
-from sktmle.learners.engine._parallel import Runner
-from sktmle.learners.engine._splits import Split, stratified_splits
-from sktmle.learners.engine._thinning import WHOLE, WHOLE_BESIDE_TREES, sample_size, thinned
 from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression
 from sktmle.learners.stacking._levels import ClassLevelEffects, LevelEffects
 
-_TRIAL_ROWS = 3000
+_TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless one, and quick
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
 
@@ -45,11 +47,12 @@ class Library:
     members: dict[str, Learner]
     preprocessor: Learner = None
     discrete: bool = False
-    economical: bool = False  # on large samples, screen the members and thin the training rows
+    is_preset: bool = False
+    screens: bool = False  # on large samples, it drops hopeless members and thins the training rows
 
 
-@dataclass(frozen=True)
-class Job:
+@dataclass(frozen=True, kw_only=True)
+class Model:
     """One model to fit on each split, using only the rows marked ``usable``."""
 
     name: str
@@ -78,8 +81,14 @@ class Job:
     def n_classes(self) -> int:
         return self.kind.n_classes if isinstance(self.kind, Classification) else 0
 
+    @property
+    def screens(self) -> bool:
+        """A sample that keeps rare rows needs weights, which an added member may not take."""
+        members = self.library.members.values()
+        return self.library.screens and all(map(takes_weights, members))
+
     def check(self) -> None:
-        if self.library.economical and self.preprocessor is None:
+        if self.library.is_preset and self.preprocessor is None:
             check_preset_columns(self.X.shape[1], self.name)
         for member, learner in self.library.members.items():
             name = self.name if len(self.library.members) == 1 else f"{self.name}: {member!r}"
@@ -89,7 +98,7 @@ class Job:
 
     def own_arms(self) -> list[int]:
         """The values of the treatment that get stacking weights of their own."""
-        if self.treatment is None or not self.library.economical:
+        if self.treatment is None or not self.library.is_preset:
             return []
         counts = np.bincount(self.treatment[self.usable])
         return np.flatnonzero((counts < _OUTVOTED * counts.mean()) | (counts >= _PLENTY)).tolist()
@@ -100,21 +109,26 @@ class Job:
         kept, weight = thinned(*vectors, size, self.seed, self.n_classes)
         return rows[kept], weight
 
-    def trial(self) -> "Job":
-        """The job on one split of a small sample, holding no other rows."""
+    def trial(self) -> "Model":
+        """The model on one split of a small sample, holding no other rows."""
         rows, weight = self.thinned(np.flatnonzero(self.usable), 2 * _TRIAL_ROWS)
-        names = "y", "usable", "groups", "treatment"
-        vectors: dict[str, Any] = {name: subset(getattr(self, name), rows) for name in names}
         strata = self.y[rows] if self.n_classes > 2 else self.arms[rows]
         split = stratified_splits(strata, 2, None, self.seed)[0]
-        return replace(self, X=take(self.X, rows), splits=[split], weight=weight, **vectors)
+        return self.take(rows, X=take(self.X, rows), splits=[split], weight=weight)
+
+    def take(self, rows: Array, **changes: Any) -> "Model":
+        """The model of these rows, with what else has to change."""
+        vectors: dict[str, Any] = {
+            k: subset(getattr(self, k), rows) for k in ("y", "usable", "groups", "treatment")
+        }
+        return replace(self, **vectors | changes)
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _MemberResult:
     """One member on one split."""
 
-    model: Learner = None
+    learner: Learner = None
     predictions: Sequence[Prediction] = ()  # on the held-out rows, for each value of any treatment
     row_scores: Array = field(default_factory=lambda: np.empty(0))  # of the usable ones
     warnings: Sequence[str] = ()
@@ -124,26 +138,26 @@ class _Fit:
 
 @dataclass(frozen=True)
 class FittedLibrary:
-    """The fits of a job's members on its splits. Members that failed anywhere are left out."""
+    """The fits of a model's members on its splits. Members that failed anywhere are left out."""
 
-    job: Job
-    fits: dict[str, list[_Fit]]
+    model: Model
+    fits: dict[str, list[_MemberResult]]
     arm: int | None = None  # if given, only its rows judge the members
 
     def _row_scores(self, folds: Sequence[int]) -> tuple[Array, Array]:
-        job = self.job
+        model = self.model
         columns = [
             np.concatenate([fits[k].row_scores for k in folds]) for fits in self.fits.values()
         ]
-        rows = np.concatenate([job.splits[k][1] for k in folds])
-        rows = rows[job.usable[rows]]
-        weight = np.ones(len(rows)) if job.weight is None else job.weight[rows]
+        rows = np.concatenate([model.splits[k][1] for k in folds])
+        rows = rows[model.usable[rows]]
+        weight = np.ones(len(rows)) if model.weight is None else model.weight[rows]
         row_scores = np.column_stack(columns)
         if self.arm is None:
             return row_scores, weight
-        own = job.arms[rows] == self.arm
+        own = model.arms[rows] == self.arm
         row_scores, weight = row_scores[own], weight[own]
-        if not (isinstance(job.kind, Regression) and 0 < len(weight) < _PLENTY):
+        if not (isinstance(model.kind, Regression) and 0 < len(weight) < _PLENTY):
             return row_scores, weight
         # A few rows do not show where a member extrapolates wildly. So one more row's worth of
         # weight is spread over all of X, with the arm's mean for an outcome.
@@ -151,7 +165,7 @@ class FittedLibrary:
             np.concatenate([fits[k].predictions[self.arm] for k in folds])[:: 1 + len(rows) // 5000]
             for fits in self.fits.values()
         ]
-        prior = np.average(job.y[rows[own]], weights=weight) - np.column_stack(predicted)
+        prior = np.average(model.y[rows[own]], weights=weight) - np.column_stack(predicted)
         return np.r_[row_scores, prior], np.r_[
             weight, np.full(len(prior), weight.mean() / len(prior))
         ]
@@ -159,21 +173,23 @@ class FittedLibrary:
     def weights(self, without: int | None = None) -> dict[str, float]:
         """The stacking weights, from the held-out rows of every split but this one."""
         mix = np.full(len(self.fits), 1 / len(self.fits))
-        folds = [k for k in range(len(self.job.splits)) if k != without]
+        folds = [k for k in range(len(self.model.splits)) if k != without]
         if len(self.fits) > 1 and len((row_scores := self._row_scores(folds))[0]):
-            if self.job.library.discrete:
+            if self.model.library.discrete:
                 singles = np.eye(len(mix))
-                mix = singles[np.argmin([self.job.kind.risk(*row_scores, one) for one in singles])]
+                mix = singles[
+                    np.argmin([self.model.kind.risk(*row_scores, one) for one in singles])
+                ]
             else:
-                mix = self.job.kind.solve(*row_scores)
+                mix = self.model.kind.solve(*row_scores)
         return {name: float(share) for name, share in zip(self.fits, mix, strict=True) if share}
 
     def risk(self, weights: dict[str, float]) -> float:
         mix = np.array([weights.get(name, 0.0) for name in self.fits])
-        return self.job.kind.risk(*self._row_scores(range(len(self.job.splits))), mix)
+        return self.model.kind.risk(*self._row_scores(range(len(self.model.splits))), mix)
 
     def risks(self) -> Array:
-        members = self.job.library.members
+        members = self.model.library.members
         return np.array([self.risk({m: 1.0}) if m in self.fits else np.nan for m in members])
 
 
@@ -181,61 +197,63 @@ def library_table(names: Sequence[str], risks: Array, weights: Array) -> pd.Data
     return pd.DataFrame({"cv_risk": risks, "weight": weights}, pd.Index(names, name="learner"))
 
 
-def fit_libraries(jobs: Sequence[Job], runner: Runner) -> list[FittedLibrary]:
-    """Fit every member of every job on each of its splits, as one flat list of tasks."""
-    for job in jobs:
-        job.check()
+def fit_libraries(models: Sequence[Model], runner: Runner) -> list[FittedLibrary]:
+    """Fit every member of every model on each of its splits, as one flat list of tasks."""
+    for model in models:
+        model.check()
     cache: dict[tuple[int, str], tuple[Learner, Table]] = {}
-    jobs = [_preprocessed(job, cache) for job in jobs]
-    return _fit_members(jobs, _screen(jobs, runner), runner, "Fitting learners")
+    models = [_preprocessed(model, cache) for model in models]
+    return _fit_members(models, _screen(models, runner), runner, "Fitting learners")
 
 
 def _fit_members(
-    jobs: Sequence[Job], members: Sequence[list[str]], runner: Runner, label: str
+    models: Sequence[Model], members: Sequence[list[str]], runner: Runner, label: str
 ) -> list[FittedLibrary]:
     calls = []
-    for job, names in zip(jobs, members, strict=True):
-        light = replace(job, X=None, splits=())  # these travel apart, so that jobs can share them
-        for name, split in product(names, job.splits):
-            member = _with_level_effects(job.library.members[name], job)
-            learner = prepared(member, job.seed, single_thread=runner.single_thread)
-            calls.append((learner, light, job.X, split))
+    for model, names in zip(models, members, strict=True):
+        light = replace(
+            model, X=None, splits=()
+        )  # these travel apart, so that models can share them
+        for name, split in product(names, model.splits):
+            member = _with_level_effects(model.library.members[name], model)
+            learner = prepared(member, model.seed, single_thread=runner.single_thread)
+            calls.append((learner, light, model.X, split))
     # Libraries run from simple to slow. Starting at the end leaves short tasks to even out workers.
     results = reversed(runner.map(_fit_member, calls[::-1], label))
     return [
-        _survivors(job, {m: [next(results) for _ in job.splits] for m in names})
-        for job, names in zip(jobs, members, strict=True)
+        _survivors(model, {m: [next(results) for _ in model.splits] for m in names})
+        for model, names in zip(models, members, strict=True)
     ]
 
 
-def _with_level_effects(member: Learner, job: Job) -> Learner:
+def _with_level_effects(member: Learner, model: Model) -> Learner:
     """The member, after a step that learns from its training rows alone what each level means."""
-    encoder = job.preprocessor
+    encoder = model.preprocessor
     if not isinstance(encoder, TableEncoder) or not (columns := encoder.code_columns()):
         return member
-    levels: Learner = LevelEffects(columns, on_scores=isinstance(job.kind, Density))
-    levels = ClassLevelEffects(levels) if job.n_classes > 2 else levels
+    levels: Learner = LevelEffects(columns, on_scores=isinstance(model.kind, Density))
+    levels = ClassLevelEffects(levels) if model.n_classes > 2 else levels
     return Pipeline([("levels", levels), ("model", member)])
 
 
-def _screen(jobs: Sequence[Job], runner: Runner) -> list[list[str]]:
-    """Each job's members, less those that a trial on a subsample shows to be hopeless."""
-    members, trials = [list(job.library.members) for job in jobs], {}
-    for k, job in enumerate(jobs):
-        if job.library.economical and len(job.splits) > 1 and job.usable.sum() > 4 * _TRIAL_ROWS:
-            trials[k] = job.trial()
+def _screen(models: Sequence[Model], runner: Runner) -> list[list[str]]:
+    """Each model's members, less those that a trial on a subsample shows to be hopeless."""
+    members, trials = [list(model.library.members) for model in models], {}
+    for k, model in enumerate(models):
+        if model.screens and len(model.splits) > 1 and model.usable.sum() > 4 * _TRIAL_ROWS:
+            trials[k] = model.trial()
     if trials:
         fitted = _fit_members(
             list(trials.values()), [members[k] for k in trials], runner, "Screening"
         )
         for k, trial in zip(trials, fitted, strict=True):
-            views = [trial, *(replace(trial, arm=arm) for arm in trial.job.own_arms())]
+            views = [trial, *(replace(trial, arm=arm) for arm in trial.model.own_arms())]
             wanted = {m for view in views for m, share in view.weights().items() if share > 0.05}
-            risks = trial.job.kind.in_nats(trial.risks())
+            risks = trial.model.kind.in_nats(trial.risks())
             members[k] = [
                 m
                 for m, near in zip(members[k], risks < np.nanmin(risks) + 0.15, strict=True)
-                if near or m in wanted or _takes_all_rows(jobs[k].library.members[m])
+                if near or m in wanted or _takes_all_rows(models[k].library.members[m])
             ]
     return members
 
@@ -244,42 +262,44 @@ def _takes_all_rows(member: Learner) -> bool:
     return getattr(last_step(member), "takes_all_rows", False)
 
 
-def _preprocessed(job: Job, cache: dict[tuple[int, str], tuple[Learner, Table]]) -> Job:
-    """Apply the library's preprocessor. It sees no outcome, so all folds and jobs can share it."""
-    template = job.library.preprocessor
-    if template is None or job.preprocessor is not None:
-        return job
-    preprocessor = prepared(template, job.seed)
-    counted = None if job.weight is None or job.weight.all() else np.flatnonzero(job.weight)
-    if (key := (id(job.X), _identity(job, preprocessor, counted))) not in cache:
+def _preprocessed(model: Model, cache: dict[tuple[int, str], tuple[Learner, Table]]) -> Model:
+    """Apply the library's preprocessor. It sees no outcome, so all folds and models share it."""
+    template = model.library.preprocessor
+    if template is None or model.preprocessor is not None:
+        return model
+    preprocessor = prepared(template, model.seed)
+    counted = None if model.weight is None or model.weight.all() else np.flatnonzero(model.weight)
+    if (key := (id(model.X), _identity(model, preprocessor, counted))) not in cache:
         if counted is None:
-            cache[key] = preprocessor, fit_transform(preprocessor, job.X)
+            cache[key] = preprocessor, fit_transform(preprocessor, model.X)
         else:
-            fit_transform(preprocessor, take(job.X, counted))
-            cache[key] = preprocessor, preprocessor.transform(job.X)
+            fit_transform(preprocessor, take(model.X, counted))
+            cache[key] = preprocessor, preprocessor.transform(model.X)
         if isinstance(preprocessor, TableEncoder):
             for concern in filter(None, preprocessor.summary()["concern"]):
                 warn(concern, DataWarning)
-    return replace(job, preprocessor=cache[key][0], X=cache[key][1])
+    return replace(model, preprocessor=cache[key][0], X=cache[key][1])
 
 
-def _identity(job: Job, preprocessor: Learner, rows: Array | None) -> str:
+def _identity(model: Model, preprocessor: Learner, rows: Array | None) -> str:
     """The same for preprocessors that would be fitted alike."""
     try:
         return str(joblib_hash((preprocessor, rows)))
     except (pickle.PicklingError, AttributeError, TypeError):  # it holds a lambda, say
-        return str(joblib_hash((id(job.library.preprocessor), job.seed, rows)))
+        return str(joblib_hash((id(model.library.preprocessor), model.seed, rows)))
 
 
-def _fit_member(learner: Learner, job: Job, X: Table, split: Split) -> _Fit:
+def _fit_member(learner: Learner, model: Model, X: Table, split: Split) -> _MemberResult:
     with held_warnings() as held:
         try:
-            fit = _fit_and_predict(learner, replace(job, X=X), *split)
+            fit = _fit_and_predict(learner, replace(model, X=X), *split)
         except Warning as error:  # by the user's filters, which must not change who is stacked
-            error.add_note(f"It came from {type(last_step(learner)).__name__}, in {job.name}.")
+            error.add_note(f"It came from {type(last_step(learner)).__name__}, in {model.name}.")
             raise
         except Exception as error:
-            return _Fit(failure=f"{type(error).__name__}: {error}", error=_if_portable(error))
+            return _MemberResult(
+                failure=f"{type(error).__name__}: {error}", error=_if_portable(error)
+            )
     texts = [f"{category.__name__}: {text.strip()}".splitlines()[0] for text, category in held]
     return replace(fit, warnings=_distinct(texts))
 
@@ -301,37 +321,37 @@ def _distinct(texts: Sequence[str]) -> list[str]:
     return list(first.values())
 
 
-def _fit_and_predict(learner: Learner, job: Job, train: Array, test: Array) -> _Fit:
-    kind, train = job.kind, train[job.usable[train]]
+def _fit_and_predict(learner: Learner, model: Model, train: Array, test: Array) -> _MemberResult:
+    kind, train = model.kind, train[model.usable[train]]
     if not len(train):
         raise ValueError("the fold has no training rows")
-    weight = subset(job.weight, train)
-    if job.library.economical and not _takes_all_rows(learner):
-        has_trees = any(map(_takes_all_rows, job.library.members.values()))
+    weight = subset(model.weight, train)
+    if model.screens and not _takes_all_rows(learner):
+        has_trees = any(map(_takes_all_rows, model.library.members.values()))
         size = sample_size(len(train), WHOLE_BESIDE_TREES if has_trees else WHOLE)
-        train, weight = job.thinned(train, size)
-    model = fit_learner(
-        kind.adapt(learner, job.y[train]),
-        with_treatment(take(job.X, train), job.arms[train], job.pooled),
-        job.y[train],
+        train, weight = model.thinned(train, size)
+    fitted = fit_learner(
+        kind.adapt(learner, model.y[train]),
+        with_treatment(take(model.X, train), model.arms[train], model.pooled),
+        model.y[train],
         weight,
-        subset(job.groups, train),
+        subset(model.groups, train),
     )
     if not len(test):
-        return _Fit(model)
-    held_out, usable = take(job.X, test), job.usable[test]
-    y = np.where(usable, job.y[test], job.y[train[0]])  # any valid value, for rows not scored
-    tables = (with_treatment(held_out, level, job.pooled) for level in range(job.pooled + 1))
-    predictions = [kind.predict(model, table) for table in tables]
+        return _MemberResult(fitted)
+    held_out, usable = take(model.X, test), model.usable[test]
+    y = np.where(usable, model.y[test], model.y[train[0]])  # any valid value, for rows not scored
+    tables = (with_treatment(held_out, level, model.pooled) for level in range(model.pooled + 1))
+    predictions = [kind.predict(fitted, table) for table in tables]
     kept = [kind.keep(prediction) for prediction in predictions]
     by_value = np.array([kind.row_scores(prediction, y) for prediction in predictions])
-    row_scores = by_value[job.arms[test], np.arange(len(test))]
+    row_scores = by_value[model.arms[test], np.arange(len(test))]
     if not np.isfinite(row_scores[usable]).all():
         raise ValueError("it predicted NaN or infinity")
-    return _Fit(model, kept, row_scores[usable])
+    return _MemberResult(fitted, kept, row_scores[usable])
 
 
-def _survivors(job: Job, fits: dict[str, list[_Fit]]) -> FittedLibrary:
+def _survivors(model: Model, fits: dict[str, list[_MemberResult]]) -> FittedLibrary:
     failures: dict[str, tuple[str, Exception | None]] = {}
     for member, by_fold in fits.items():
         for fold, fit in enumerate(by_fold, start=1):
@@ -341,11 +361,11 @@ def _survivors(job: Job, fits: dict[str, list[_Fit]]) -> FittedLibrary:
     causes = "; ".join(text for text, _ in failures.values())
     if len(failures) == len(fits):
         first_error = next(iter(failures.values()))[1]
-        raise LearnerError(f"{job.name} could not be fitted: {causes}") from first_error
+        raise LearnerError(f"{model.name} could not be fitted: {causes}") from first_error
     if failures:
-        warn(f"Dropped from {job.name}: {causes}.", LearnerWarning)
+        warn(f"Dropped from {model.name}: {causes}.", LearnerWarning)
     kept = {member: by_fold for member, by_fold in fits.items() if member not in failures}
     for member, by_fold in kept.items():
         for text in _distinct([text for fit in by_fold for text in fit.warnings]):
-            warn(f"{job.name}: {member!r} gave {text}", LearnerWarning)
-    return FittedLibrary(job, kept)
+            warn(f"{model.name}: {member!r} gave {text}", LearnerWarning)
+    return FittedLibrary(model, kept)

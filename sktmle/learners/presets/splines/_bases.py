@@ -7,8 +7,8 @@ import numpy as np
 
 from sktmle._typing import Array
 
-_N_WAVES = 14
-_SAMPLE_ROWS = 1500
+_N_WAVES = 14  # the last cosine has a 200th of the first one's size
+_SAMPLE_ROWS = 1500  # enough to find a column's shape, however long it is
 # Cosines that shrink with the square of their frequency act as a cubic smoothing spline.
 _WAVE_SIZES = np.r_[1, 1, 1, 1 / np.arange(1, _N_WAVES + 1) ** 2]
 

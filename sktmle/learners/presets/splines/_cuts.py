@@ -9,7 +9,7 @@ from sktmle._typing import Array
 from sktmle.learners.presets.splines._ridge import BlockRidge
 from sktmle.learners.presets.splines._terms import Term, Terms
 
-_GRID_SIZE = 200
+_GRID_SIZE = 200  # places for a cut, so that each holds half a percent of the rows
 
 
 class Cut(NamedTuple):

@@ -13,13 +13,13 @@ from scipy.special import ndtr, ndtri
 
 from sktmle._typing import Array
 from sktmle.learners.presets.splines._bases import ColumnBasis
-from sktmle.learners.presets.splines._candidates import Candidates
 from sktmle.learners.presets.splines._cuts import CutGrid, with_squares
 from sktmle.learners.presets.splines._products import cross_products, largest, times
-from sktmle.learners.presets.splines._ridge import BlockRidge
+from sktmle.learners.presets.splines._ridge import BlockRidge, Candidates
 from sktmle.learners.presets.splines._terms import side_by_side
 
-_TRIAL_ROWS = 6000
+_TRIAL_ROWS = 6000  # on which starts are tried, so that their cost stops growing
+# Limits on the search's time: columns paired, bins, starts, columns joining a step, and steps.
 _N_PAIRED, _N_BINS, _N_STARTS, _N_ENTRANTS, _MAX_STEPS = 8, 8, 2, 10, 8
 _PROMISING = 24  # a start's chi-squared on 7 degrees of freedom; chance gives it once in 900
 _ENTRY = 5  # the squared z-score with which a column joins an index

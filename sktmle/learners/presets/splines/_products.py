@@ -6,7 +6,7 @@ The tables are in single precision, which is twice as fast, and far finer than s
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.targeting._rowwise import blocks
+from sktmle.targeting import blocks
 
 # Rows summed at a time. Their copies stay in the cache, and rounding errors cannot pile up.
 _BATCH_ROWS = 2048

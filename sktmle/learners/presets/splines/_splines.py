@@ -12,9 +12,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import logit
 
-from sktmle._stored import renamed_parameters
 from sktmle._typing import Array
-from sktmle.learners.presets._base import PresetLearner, Residuals
+from sktmle.learners.engine import PresetLearner, Residuals
 from sktmle.learners.presets.splines._cuts import better_places, moved
 from sktmle.learners.presets.splines._indices import Pursuit, best_index
 from sktmle.learners.presets.splines._layout import Layout, Roles
@@ -23,11 +22,11 @@ from sktmle.learners.presets.splines._ridge import BlockRidge, fit_block_ridge, 
 from sktmle.learners.presets.splines._term_search import TermSearch
 from sktmle.learners.presets.splines._terms import Factor, Term, Terms, side_by_side
 
-_MAX_ADDED_WIDTH = 250
+_MAX_ADDED_WIDTH = 250  # columns beyond the linear ones, which bounds the time of each refit
 # Indices are sought once single columns have had a round, and again after the next.
 _INDEX_ROUNDS = 1, 2
 _OUTLIER = 2.5  # standard deviations of the noise
-_N_PRODUCTS = 6
+_N_PRODUCTS = 6  # of the strongest pairs, which the correcting trees get as columns
 
 
 class _Model(NamedTuple):
@@ -86,7 +85,9 @@ class _Target:
         equations = None
         if not self.binary:
             equations = normal_equations(design, self.y, self.weight, last and last.gram_of(kept))
-        ridge = fit_block_ridge(design, index, self.y, self.weight, prior, guess, lines, equations)
+        ridge = fit_block_ridge(
+            design, index, self.y, self.weight, prior, guess, alike=lines, equations=equations
+        )
         coefficients = np.split(ridge.coefficients, np.cumsum(widths)[:-1])
         by_term = dict(zip(blocks, coefficients, strict=True))
         gram = None if equations is None else equations[0]
@@ -204,3 +205,9 @@ class SparseSplines(PresetLearner):
 def _widened(values: Array) -> tuple[float, float]:
     margin = np.ptp(values) / 5
     return values.min() - margin, values.max() + margin
+
+
+def renamed_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """With today's names for two parameters that released programs may set."""
+    names = {"caution": "term_penalty", "tame": "log_tails"}
+    return {names.get(name, name): value for name, value in parameters.items()}

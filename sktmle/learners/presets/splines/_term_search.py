@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.learners.presets.splines._candidates import Candidates
 from sktmle.learners.presets.splines._cuts import Cut, CutGrid, cuts_of, with_squares
 from sktmle.learners.presets.splines._products import largest
-from sktmle.learners.presets.splines._ridge import BlockRidge
+from sktmle.learners.presets.splines._ridge import BlockRidge, Candidates
 from sktmle.learners.presets.splines._terms import Factor, Term, Terms, side_by_side
 
+# Limits on a round's time: terms that may gain a factor, and columns that may be cut.
 _N_PARENTS, _N_STEP_COLUMNS = 24, 24
 _N_SMOOTH, _N_STEPS, _N_REUSED, _N_PAIRS = 20, 16, 6, 3  # places on the shortlist
-_SHORTLIST_ROWS = 6000
+_SHORTLIST_ROWS = 6000  # so that the shortlist's cost stops growing
 _SIDES = ("above", "below")
 _LEADING = 3  # columns of a block that the shortlist looks at
 

@@ -8,7 +8,7 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.learners.presets.splines._bases import ColumnBasis
 
-_ONE = np.ones(1)
+_ONE = np.ones(1)  # the amplitude of a term with a single column
 
 
 class Factor(NamedTuple):

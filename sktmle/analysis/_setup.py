@@ -1,0 +1,110 @@
+"""What the learner arguments mean for an outcome, and how many rows the learners train on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sktmle._typing import Table, Vector
+from sktmle.estimands import Estimand
+from sktmle.inputs import Outcome, check_count, check_option, take
+from sktmle.learners.engine import Runner
+from sktmle.learners.stacking import Density, Kind
+from sktmle.nuisance import (
+    Learners,
+    as_density_learner,
+    as_outcome_learner,
+    as_probability_learner,
+    as_propensity_learner,
+)
+from sktmle.partitions import Partitioned, read_dask
+
+TrainSize: TypeAlias = int | str | None
+
+# 200 MB of doubles. On its way to the workers the sample is held about five times over, and twice
+# as many cells took the client to 2.9 GB. It is fixed, so that any cluster gives the same result.
+_DASK_CELLS, _DASK_ROWS = 25_000_000, (10_000, 1_000_000)
+# With a known propensity the outcome model cannot bias the effect. It only narrows the interval,
+# and "fast" has next to nothing more to learn from further rows.
+_TRIAL_ROWS = 200_000
+_FEWEST_ROWS = 100  # to train on, so that each fold has some rows of each arm
+
+
+def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, Any]) -> Learners:
+    """From an estimator's parameters. Those that it lacks have no part in its target."""
+    design, functional = outcome.design, estimand.functional
+    propensity = as_propensity_learner(options.get("propensity_learner"), design)
+    check_option(pool_arms := options.get("pool_arms", False), "pool_arms", ["auto", True, False])
+    adjust = options.get("adjust_for_propensity", False)
+    check_option(adjust, "adjust_for_propensity", [False, True])
+    if adjust and propensity is None:
+        raise ValueError(
+            "adjust_for_propensity needs a model of the propensity for new rows, so it cannot be "
+            "combined with propensity=. Add the known propensity to X as a column."
+        )
+    if functional.needs_density:
+        learner = as_density_learner(options.get("density_learner"))
+        kind: Kind = Density.of(outcome.y[outcome.observed], len(outcome))
+    else:
+        learner, kind = as_outcome_learner(options.get("outcome_learner"), outcome.is_binary)
+    learners = Learners(
+        propensity=propensity,
+        missingness=as_probability_learner(
+            options.get("missingness_learner"), "missingness_learner"
+        ),
+        outcome=learner,
+        kind=kind,
+        arms=design.arms,
+        pool_arms=pool_arms,
+        sees_propensity=adjust,
+        needs_tails=functional.needs_tails,
+        runner=Runner(options.get("n_jobs"), options.get("verbose", 0)),
+    )
+    if not functional.needs_density or learners.pooled or outcome.has_missing:
+        return learners
+    own = estimand.population.own_level(design)  # a population of one level shows its outcomes
+    return replace(learners, arms=tuple(arm for arm in design.arms if arm != own))
+
+
+def train_size(
+    setting: TrainSize, outcome: Outcome, learners: Learners, needs_all: str | None
+) -> int | None:
+    """The most rows that the learners get, or None if that is all of them.
+
+    ``needs_all`` names any option that cannot do with a sample.
+    """
+    limit = row_limit(setting, X := outcome.design.X)
+    if needs_all and X is not None and len(outcome) > limit:
+        raise too_many_rows(needs_all, X, limit)
+    if setting == "auto" and not needs_all and learners.is_fast_trial(outcome):
+        limit = min(limit, _TRIAL_ROWS)
+    return int(limit) if len(outcome) > limit else None
+
+
+def row_limit(setting: TrainSize, X: Table) -> float:
+    """The most rows of this table that may be held in one place."""
+    if isinstance(setting, str) and setting == "auto":
+        is_dask = isinstance(X, Partitioned)
+        return int(np.clip(_DASK_CELLS // X.shape[1], *_DASK_ROWS)) if is_dask else np.inf
+    if setting is None:
+        return np.inf
+    return check_count(setting, "max_train_size, if not 'auto' or None,", _FEWEST_ROWS)
+
+
+def read_inputs(setting: TrainSize, X: Table, **vectors: Vector) -> tuple[Table, list[Vector]]:
+    """The arguments in memory, except for a Dask table with too many rows to train on."""
+    X, found = read_dask(X, **vectors)
+    if isinstance(X, Partitioned) and X.shape[0] <= row_limit(setting, X):
+        X = take(X, np.arange(X.shape[0]))
+    return X, found
+
+
+def too_many_rows(wanted: str, X: Table, limit: float) -> ValueError:
+    way_out = (
+        ", which brings the whole Dask table into memory" if isinstance(X, Partitioned) else ""
+    )
+    return ValueError(
+        f"{wanted} needs all {X.shape[0]:,} rows of X in one place, and max_train_size allows "
+        f"{limit:,.0f}. Do without it, or set max_train_size=None{way_out}."
+    )

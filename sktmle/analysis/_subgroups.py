@@ -1,0 +1,137 @@
+"""An estimand within each of some groups of rows, from the nuisances of all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array, Vector
+from sktmle.checks import Concern, chance_limit, positivity_concern
+from sktmle.estimands import Estimand, Solution
+from sktmle.exceptions import DataWarning, PositivityWarning, SmallSampleWarning
+from sktmle.inputs import Design, Outcome, aligned_vector, typed_labels
+from sktmle.methods import Problem
+from sktmle.results import OWN_NAMES
+
+MAX_GROUPS = 200  # labels with more values are nearly always an amount or an identifier
+FEWEST_ROWS = 10  # effective ones, in each arm
+FEWEST_CLUSTERS = 3  # in each arm; two leave one degree of freedom
+_MISMATCH = 0.1  # the relative error in an arm's total weight that is worth a warning
+
+
+@dataclass(frozen=True)
+class Subgroups(Estimand):
+    codes: Array
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, estimand: Estimand, labels: Vector, design: Design) -> "Subgroups":
+        column = aligned_vector(labels, "labels", design)
+        codes, names = pd.factorize(column, sort=True)
+        if n_bad := (codes < 0).sum():
+            raise ValueError(
+                f"labels is missing in {n_bad} rows. Give every row a label, such as 'unknown'."
+            )
+        if len(names) > MAX_GROUPS:
+            raise ValueError(
+                f"labels has {len(names):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
+                "an amount first, with pandas.qcut for example."
+            )
+        is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
+        index = pd.Index(typed_labels(names) if names.dtype.kind == "f" else names)
+        index = index.rename(column.name if is_named else "group")
+        return cls(estimand.functional, estimand.contrast, estimand.population, codes, index)
+
+    def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
+        """Each group is solved on its own rows, so the cost does not grow with their number."""
+        within = Estimand(self.functional.settled(problem.outcome), self.contrast, self.population)
+        ends = np.cumsum(np.bincount(self.codes, minlength=len(self.labels)))
+        parts = [
+            self._solve_group(within, problem.within(rows), k, draws)
+            for k, rows in enumerate(np.split(np.argsort(self.codes, kind="stable"), ends[:-1]))
+        ]
+        return Solution(
+            [value for part in parts for value in part.values],
+            [concern for part in parts for concern in part.concerns],
+            arm_estimates=np.array([part.arm_estimates for part in parts]),
+            has_errors=any(part.has_errors for part in parts),
+        )
+
+    def _solve_group(
+        self, estimand: Estimand, problem: Problem, group: int, draws: Array | None
+    ) -> Solution:
+        solution = estimand.solve(problem, None if draws is None else draws[:, group])
+        design, small = problem.design, _small_arms(problem)
+        concerns: list[Concern] = []
+        if small:
+            sizes = {design.arm_name(level): size for level, size in small.items()}
+            message = f"It is too small for an estimate to be trusted, as its arms have {sizes}."
+            concerns.append((SmallSampleWarning, message))
+        if len(small) < len(design.arms) - 1 or not small:
+            concerns += solution.concerns
+        if not small and (message := positivity_concern(problem.outcome, problem.overlap)):
+            concerns.append((PositivityWarning, message))
+        elif message := _mismatch(problem, len(self.labels)):
+            concerns.append((DataWarning, message))
+        is_small = [bool(set(levels) & set(small)) for levels in self.contrast.compared(design)]
+        pairs = zip(solution.values, np.repeat(is_small, self.functional.size), strict=True)
+        name = str(self.labels[group])
+        return replace(
+            solution,
+            values=[replace(value, is_fragile=value.is_fragile or own) for value, own in pairs],
+            concerns=[(kind, f"Subgroup {name!r}: {text}") for kind, text in concerns],
+        )
+
+    def concerns(self, solutions: Sequence[Solution]) -> list[Concern]:
+        return solutions[0].concerns  # the other splits would repeat them for every group
+
+    def flags(self, solution: Solution, outcome: Outcome) -> dict[str, Array]:
+        return super().flags(solution, outcome) | {"too_small": _is_fragile(solution)}
+
+    def on_rows(self, rows: Array) -> Estimand:
+        return replace(self, codes=self.codes[rows])
+
+    def required(self, solution: Solution) -> Array:
+        """A small group's estimates would often fail a draw."""
+        return np.asarray(super().required(solution) & ~_is_fragile(solution))
+
+    def factors(self, design: Design) -> list[pd.Index]:
+        return [self.labels, *super().factors(design)]
+
+
+def _is_fragile(solution: Solution) -> Array:
+    return np.array([value.is_fragile for value in solution.values])
+
+
+def _small_arms(problem: Problem) -> dict[int, str]:
+    """Words for the size of each arm that is too small."""
+    design, arms = problem.design, dict(zip(problem.overlap.levels, problem.arms, strict=True))
+    small = {level: "under 2 outcomes" for level in design.arms if level not in arms}
+    for level, arm in arms.items():
+        if arm.effective_size < FEWEST_ROWS - 1e-9:
+            small[level] = f"{arm.seen.sum()} rows, worth {arm.effective_size:.1f}"
+        elif (count := design.count_units(arm.seen)) < FEWEST_CLUSTERS:
+            small[level] = f"{count} clusters"
+    return small
+
+
+def _mismatch(problem: Problem, n_groups: int) -> str:
+    """Words for labels that tell more about T than X does, as those measured after it will."""
+    design = problem.design
+    for k, (level, arm) in enumerate(zip(problem.overlap.levels, problem.arms, strict=True)):
+        if arm.is_complete or abs((total := arm.riesz_weight.sum()) - 1) < _MISMATCH:
+            continue
+        # With few rows in the arm, the spread that the weights should have says more than theirs.
+        terms, n_tests = (arm.riesz_weight - arm.share)[:, None], n_groups * len(design.arms)
+        expected = np.sqrt(max(problem.weightings[k].expected.sum() - arm.share @ arm.share, 0))
+        limit = max(chance_limit(design, [design.weight], terms, n_tests)[0], 3.5 * expected)
+        if abs(total - 1) > limit + arm.share @ (
+            problem.overlap.chances[k] < problem.overlap.floor
+        ):
+            return (
+                f"It has {total:.2f} times as many {design.arm_name(level)} rows as the propensity "
+                "implies. Subgroups must be fixed before the treatment, and a label that predicts "
+                "T must be among the columns of X."
+            )
+    return ""

@@ -1,0 +1,112 @@
+"""Checks of who got which level: against the known chances, and against the clusters' sizes."""
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import chdtrc, rel_entr, stdtrit
+from scipy.stats import rankdata
+
+from sktmle._typing import Array
+from sktmle.inputs import Design, TableEncoder, first_columns, take
+
+_MISMATCH_LEVEL = 0.001  # the usual level of an experiment's sample-ratio test
+# Of the test that T changes the clusters' sizes:
+_FEWEST_CLUSTERS = 20  # in each arm, for its statistics to be about normal
+_MOST_CLUSTERS, _MOST_COLUMNS = 100_000, 20  # which bound its cost
+_SLIGHT_CHANGE = 0.05  # a correlation that an imperfect model of T could leave
+
+
+def sample_ratio_message(design: Design) -> str:
+    """Words for known probabilities of treatment that the data contradict, or nothing."""
+    if not design.is_trial or design.treatment.all():
+        return ""
+    chances, levels = design.chances, design.distinct_levels
+    tests = {k: _test(design, chances[k], design.treatment == k) for k in levels}
+    worst = min(tests, key=lambda level: tests[level])
+    p_value, stated, share = tests[worst]
+    if p_value * len(levels) > _MISMATCH_LEVEL:
+        return ""
+    return (
+        "Sample-ratio mismatch: by the known propensity, T = "
+        f"{design.levels.labels[worst]!r} should be {stated:.3g} of the "
+        f"rows, and it is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that propensity is wrong, or "
+        "rows were lost unevenly after randomisation, which can bias the effect."
+    )
+
+
+def _test(design: Design, propensity: Array, has_level: Array) -> tuple[float, float, float]:
+    """The p-value for one level, its stated share and its actual one."""
+    weight = design.weight / design.weight.sum()
+    stated, share = weight @ propensity, weight @ has_level
+    spread = weight**2 @ (propensity * (1 - propensity))
+    if spread == 0:
+        return 1.0, stated, share
+    if design.groups is not None:  # a cluster that is randomised whole is one draw, not many
+        totals = np.bincount(design.groups, weight * (has_level - propensity))
+        spread = max(spread, totals @ totals)
+    n_draws = stated * (1 - stated) / spread
+    deviance = 2 * n_draws * (rel_entr(share, stated) + rel_entr(max(1 - share, 0), 1 - stated))
+    return chdtrc(1, max(deviance, 0)), stated, share
+
+
+def changed_rows_message(design: Design) -> str:
+    """Words for a T that is given to whole clusters and goes with their sizes, or nothing.
+
+    The effect is one on a fixed set of rows. If T changes how many rows some kind of cluster has,
+    as a variant can change a user's sessions, then the arms hold different rows. A cluster's size
+    and its T are each set against what its covariates predict, and what is left must not agree.
+    """
+    if design.groups is None or len(design.arms) < 2:
+        return ""
+    rows, groups = np.unique(design.groups, return_index=True)[1], design.groups
+    sizes = np.bincount(groups, design.weight)
+    if np.any(design.treatment != design.treatment[rows][groups]):
+        return ""
+    kept = np.flatnonzero(sizes)
+    kept = np.sort(np.random.default_rng(0).permutation(kept)[:_MOST_CLUSTERS])
+    rows, sizes = rows[kept], np.round(sizes[kept] / sizes.mean(), 6)
+    levels = design.treatment[rows]
+    if not np.ptp(sizes) or np.bincount(levels, minlength=2).min() < _FEWEST_CLUSTERS:
+        return ""
+    # The first row of a cluster stands for it. A mean over its rows would follow its size.
+    chances = design.chances[:, rows]
+    columns = np.column_stack([np.ones(len(rows)), _cluster_columns(design, rows, sizes)])
+    basis = orth(np.column_stack([columns, *chances]))
+
+    def unexplained(values: Array) -> Array:
+        return np.asarray(values - basis @ (basis.T @ values))
+
+    ranks = rankdata(sizes) / len(rows) - 0.5
+    # A change in the sizes' level, in their spread, or in their level for some kind of cluster.
+    changes = unexplained(np.column_stack([ranks**2, unexplained(ranks)[:, None] * columns]))
+    changes = changes[:, changes.std(axis=0) > 1e-9]
+    n_tests = max(changes.shape[1], 1) * len(design.distinct_levels)
+    critical = -stdtrit(max(len(rows) - basis.shape[1], 1), _MISMATCH_LEVEL / n_tests / 2)
+    for level in design.distinct_levels:
+        excess = unexplained(1.0 * (levels == level))
+        products, norms = excess @ changes, np.linalg.norm(changes, axis=0)
+        errors = np.sqrt(excess**2 @ changes**2)
+        slight = 0 if design.is_trial else _SLIGHT_CHANGE * np.linalg.norm(excess) * norms
+        if np.any(np.abs(products) > np.maximum(critical * errors, slight) + 1e-9):
+            confounder = (
+                "" if design.is_trial else " If the sizes were fixed before T, add them to X."
+            )
+            return (
+                f"{design.name} seems to change which rows exist: like clusters have different "
+                "numbers of rows in the arms, so the arms do not hold like rows, and the estimate "
+                "can be biased. For a rate such as clicks per session, fit each cluster's total "
+                "and its number of rows, with one row a cluster, and take their ratio with "
+                f"Estimates.join and derive.{confounder}"
+            )
+    return ""
+
+
+def _cluster_columns(design: Design, rows: Array, sizes: Array) -> Array:
+    """These rows' ranks in the first of the encoded columns, with a column for every 50 rows."""
+    if design.X is None:
+        return np.empty((len(rows), 0))
+    try:
+        table = first_columns(take(design.X, rows), _MOST_COLUMNS)
+        encoded = TableEncoder().fit_transform(table)
+    except (TypeError, ValueError):  # a table that only the user's own learners can read
+        return np.empty((len(rows), 0))
+    return np.asarray(rankdata(encoded[:, : 2 * _MOST_COLUMNS], axis=0) / len(rows) - 0.5)

@@ -1,0 +1,107 @@
+"""The rows that carry the most of a variance, and whether they carry too much."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.checks._models import Check, shown_propensity
+from sktmle.checks._words import named
+from sktmle.inputs import Outcome
+
+# Under lognormal and Pareto tails, three rows pass this share in most samples just where an
+# interval's coverage falls below 0.90.
+_MOST_SHARE = 0.5
+_HEAVY_TAIL_SHARE = 0.35  # which a few hundred normal outcomes seldom reach
+_EXTREME = 0.99  # the quantile of the distance from the median past which an outcome is blamed
+_FEWEST_ROWS = 50  # below which any three rows are a large part of the sample
+
+
+def check_influence(
+    outcome: Outcome,
+    influence: Array,
+    variances: Collection[int],
+    index: pd.Index,
+) -> Check:
+    """The rows with the largest share of any estimate's variance."""
+    design = outcome.design
+    labels = design.levels.labels
+    table = pd.DataFrame(
+        {
+            "T": design.treatment if len(labels) == 2 else pd.Index(labels)[design.treatment],
+            "Y": outcome.y,
+            "propensity": shown_propensity(design),
+            "variance_share": _shares(_telling(outcome, influence, variances)).max(axis=1),
+        }
+    )
+    message = concentration_message(outcome, influence, variances, index=index)
+    top = table[table["variance_share"] > 0].nlargest(5, "variance_share").rename_axis("row")
+    return top, [message] if message else []
+
+
+def concentration_message(
+    outcome: Outcome,
+    influence: Array,
+    variances: Collection[int] = (),
+    scope: Array | None = None,
+    index: pd.Index | None = None,
+) -> str:
+    """Words for three rows carrying most of any estimate's variance, or nothing if they do not."""
+    rows, share, k = _top_three(_telling(outcome, influence, variances))
+    if share <= _MOST_SHARE or (scope is not None and scope.sum() < _FEWEST_ROWS):
+        return ""
+    if (positions := outcome.design.rows) is not None:
+        outcome, rows = outcome.whole, positions[rows].tolist()
+    name = "" if index is None or len(index) == 1 else f" of {named(index, k)}"
+    return (
+        f"Three rows (positions {rows}) carry {share:.0%} of the variance{name}, so the interval "
+        f"is unreliable. {_advice(outcome, rows)}"
+    )
+
+
+def _advice(outcome: Outcome, rows: list[int]) -> str:
+    y = outcome.y[outcome.observed]
+    is_mostly_one = np.mean(y == (middle := np.median(y))) > 0.5
+    usual = np.quantile(np.abs(y - middle), _EXTREME)
+    if outcome.is_binary or not np.any(np.abs(outcome.y[rows] - middle) > usual):
+        return (
+            "They have large weights, as few rows like them had their level of T. If their data "
+            "are right, keep them, and take the interval as rough or ask about another population."
+        )
+    steadier = (
+        "the chance of passing a threshold (ExceedanceEffect)" if is_mostly_one else "a quantile"
+    )
+    return (
+        f"They have extreme values of {outcome.name}. If those are right, keep them, and take the "
+        f"interval as rough or ask instead about {steadier}."
+    )
+
+
+def _telling(outcome: Outcome, influence: Array, variances: Collection[int] = ()) -> Array:
+    """The columns worth judging.
+
+    Those of ``variances`` of the effect are products of two errors, and spiky even on sound data.
+    They count only if a few rows also weigh heavily in the variance of Y itself.
+    """
+    if not variances:
+        return influence
+    squares = (outcome.y[outcome.observed] - outcome.y[outcome.observed].mean()) ** 2
+    is_heavy = _top_three((squares - squares.mean())[:, None])[1] > _HEAVY_TAIL_SHARE
+    return (
+        influence if is_heavy else influence * ~np.isin(range(influence.shape[1]), list(variances))
+    )
+
+
+def _top_three(influence: Array) -> tuple[list[int], float, int]:
+    if len(influence) < _FEWEST_ROWS:
+        return [], 0.0, 0
+    shares = _shares(influence)
+    tops = np.argpartition(-shares, 3, axis=0)[:3]
+    totals = np.take_along_axis(shares, tops, 0).sum(axis=0)
+    return sorted(tops[:, totals.argmax()].tolist()), float(totals.max()), int(totals.argmax())
+
+
+def _shares(influence: Array) -> Array:
+    squares = np.nan_to_num(influence) ** 2
+    return np.asarray(squares / np.maximum(squares.sum(axis=0), 1e-300))

@@ -1,0 +1,198 @@
+"""The questions that a fitted estimator answers about the rows that it was fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sktmle._stored import FORMAT
+from sktmle._typing import Array, Table, Vector
+from sktmle.analysis import Fit, Subgroups, bootstrap, fit_of, simulate, with_covariates
+from sktmle.estimands import Identity
+from sktmle.exceptions import each_warning_once
+from sktmle.inputs import as_table, check_count, remember_columns
+from sktmle.learners.engine import limited_threads
+from sktmle.nuisance import check_clip
+from sktmle.partitions import in_memory
+from sktmle.report import Diagnostics, Report, diagnose, make_report
+from sktmle.results import Estimates, Summaries
+
+
+class _FromLearners:
+    """A fitted attribute that needs all the learners. Asking for it trains any that have waited."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, estimator: "Questions | None", owner: type | None = None) -> Any:
+        if estimator is None:
+            return self
+        estimator._trained_fit()
+        if self.name not in vars(estimator):
+            raise AttributeError(f"This fit has no {self.name}. Only fit(X, T, Y) trains learners.")
+        return vars(estimator)[self.name]
+
+
+class Questions(Summaries, BaseEstimator):
+    """The fitted attributes, and the methods that read them."""
+
+    _fit: Fit
+
+    nuisances_, raw_propensity_, train_size_ = _FromLearners(), _FromLearners(), _FromLearners()
+    propensity_learner_, missingness_learner_ = _FromLearners(), _FromLearners()
+    outcome_learners_, stacking_weights_, encoding_ = (
+        _FromLearners(),
+        _FromLearners(),
+        _FromLearners(),
+    )
+
+    def arms(self, X: Table = None) -> Estimates:
+        """Each arm's own value over the population, with its interval. Nothing is refitted.
+
+        X, that of ``fit``, is needed only by methods that fit models of their own.
+        """
+        check_is_fitted(self)
+        self._fit.estimand.check_separable("arms()")
+        if isinstance(self._fit.estimand.contrast, Identity):
+            return self._with_values()
+        with each_warning_once(), limited_threads():
+            return with_covariates(self._fit, self, X).contrasted(Identity())
+
+    def subgroups(self, labels: Vector, X: Table = None) -> Estimates:
+        """The estimates within each group of rows, targeted there with the nuisances of all rows.
+
+        Parameters
+        ----------
+        labels : array of shape (n,)
+            The group of each row that was fitted. It must be known before the treatment.
+        X : default=None
+            Matters only if ``n_bootstrap`` was set. Given the X of ``fit``, the bootstrap is run
+            again for the groups. Otherwise nothing is refitted, and the errors are analytic.
+        """
+        fit = fit_of(self, "subgroups()", X=X)
+        if count := len(fit.attributes["bootstrap_estimates_"]):
+            fit.analysis.check_in_memory(fit.design.X, "n_bootstrap")
+        fit.estimand.check_separable("subgroups()")
+        estimand = Subgroups.of(fit.estimand, in_memory(labels), fit.design)
+        fit.analysis.method._check_subgroups()
+        with each_warning_once(), limited_threads():
+            analysis, problems, draws = (
+                replace(fit.analysis, estimand=estimand),
+                fit.problems(),
+                None,
+            )
+            if X is not None and count:
+                draws = bootstrap(analysis, problems[0], count)
+            return analysis.estimate(problems, draws)[0]
+
+    @cached_property
+    def propensity_(self) -> Array:
+        """The propensity after clipping."""
+        return self._trained_fit().overlap().clipped(self.raw_propensity_)
+
+    @property
+    def population_weights_(self) -> Array:
+        """How much each row counts in the population, apart from its sampling weight."""
+        check_is_fitted(self)
+        return self._fit.estimand.population.weights(self._fit.overlap().target).copy()
+
+    def diagnostics(self, X: Table = None) -> Diagnostics:
+        """Evidence on whether to trust the result, with what is worrying put into words.
+
+        Passing the X of ``fit`` adds the balance of its columns, and the population's profile.
+        """
+        return diagnose(fit_of(self, "diagnostics()", X=X))
+
+    def report(self, X: Table = None, *, n_refits: int | str = "auto") -> Report:
+        """The whole result as one page: print it, show it in a notebook, or ``save`` it as HTML.
+
+        Parameters
+        ----------
+        X : default=None
+            The X of ``fit``. It adds the balance of the columns, and allows refits.
+        n_refits : "auto" or int, default="auto"
+            How often to fit again on other folds, to see how far that moves the result. Each takes
+            as long as a fit with no repeats or bootstrap. "auto" is 4 for up to 5,000 rows, 2 for
+            up to 100,000, and none for more or if the fit has repeats of its own.
+        """
+        return make_report(fit_of(self, "report()", X=X), n_refits)
+
+    def clipping_path(
+        self, bounds: Sequence[float] = (0, 0.005, 0.01, 0.025, 0.05, 0.1), X: Table = None
+    ) -> pd.DataFrame:
+        """The estimate at each clipping bound, from the nuisances already fitted.
+
+        An estimate that moves by more than its standard error leans on rows with little overlap.
+        The errors are analytic, even if ``n_bootstrap`` is set: a bootstrap would refit everything.
+        X, that of ``fit``, is needed only by methods that fit models of their own.
+        """
+        fit, tables = fit_of(self, "clipping_path()", X=X), {}
+        with each_warning_once(), limited_threads():
+            for bound in np.atleast_1d(bounds).tolist():
+                check_clip(bound)
+                analysis = replace(fit.analysis, clip=bound)
+                problems = fit.problems(analysis)
+                table = analysis.estimate(problems)[0]._without_flags()
+                tables[float(bound)] = table.assign(share_clipped=problems[0].overlap.share_clipped)
+        return pd.concat(tables, names=["bound"])
+
+    def positivity_bias(self, X: Table, n_draws: int = 50) -> pd.DataFrame:
+        """The estimator's bias in a world where its own fitted models are true.
+
+        This is the parametric bootstrap of Porter et al. (2011, section 3). Each draw resamples
+        the X of ``fit``, draws T and Y from the unclipped models, and refits everything. As both
+        models are then right, bias comes from poor overlap, clipping and the sample's size. It is
+        a lower bound, and a red flag when it nears the standard error.
+        """
+        self._trained_fit().require_models()
+        fit = fit_of(self, "positivity_bias()", X=as_table(X) if X is None else X)
+        fit.analysis.check_in_memory(fit.design.X, "positivity_bias()")
+        check_count(n_draws, "n_draws", 2)
+        with each_warning_once(), limited_threads():
+            truth, draws = simulate(fit.analysis, fit.problems()[0], n_draws)
+        scaled = fit.estimates._inference.scaled
+        errors = scaled(draws) - scaled(truth)
+        columns = {
+            "model_truth": truth,
+            "bias": errors.mean(axis=0),
+            "bias_mc_error": errors.std(axis=0, ddof=1) / np.sqrt(len(draws)),
+            "stderr": fit.estimates._inference.stderr,
+        }
+        table = pd.DataFrame(columns, fit.estimates._index)
+        return table.assign(bias_to_stderr=table["bias"] / table["stderr"])
+
+    def _estimates(self) -> Estimates:
+        check_is_fitted(self)
+        return self._fit.estimates
+
+    def _with_values(self) -> Estimates:
+        check_is_fitted(self)
+        return self._fit.with_values()
+
+    def _trained_fit(self) -> Fit:
+        check_is_fitted(self)
+        if self._fit.untrained:
+            self._keep(self._fit.trained())
+        return self._fit
+
+    def _keep(self, fit: Fit, X: Table = None) -> None:
+        """Hold the fit, and show its public parts."""
+        self._format, self._fit, estimates = FORMAT, fit, fit.estimates
+        if X is not None:
+            remember_columns(self, X)
+        self.estimate_, self.stderr_ = estimates.estimate_, estimates.stderr_
+        self.stderr_steps_ = estimates.stderr_steps_
+        for name, value in (fit.attributes | ({} if fit.untrained else fit.of_learners())).items():
+            if not name.startswith("_"):
+                setattr(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle never holds X, so any learners that have waited are trained first."""
+        if "_fit" in vars(self):
+            self._trained_fit()
+        return dict(super().__getstate__())

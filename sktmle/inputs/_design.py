@@ -1,0 +1,226 @@
+"""A study's design, which knows nothing of Y, and an outcome beside it.
+
+Both start as the user's arguments. Fitting gives a copy of each for every split into folds, which
+also holds the held-out predictions: the propensity in the design, and the rest in the outcome.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array, Prediction, Table
+from sktmle.inference import Units
+from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, sketch
+from sktmle.inputs._table import take
+from sktmle.inputs._treatment import Levels, by_level
+
+
+@dataclass(frozen=True)
+class Propensity:
+    values: Array  # P(T = 1 | X), or rows by three or more levels
+    is_known: bool = False  # the user gave it as the true chance
+    is_balanced: bool = False  # it was adjusted to balance the levels of large categories
+    error: Array | None = None  # levels by rows: the relative spread among a stack's members
+
+    def take(self, rows: Array) -> "Propensity":
+        return replace(self, values=self.values[rows], error=_of_rows(self.error, rows))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How the study was made. Rows go by position."""
+
+    X: Table  # None where only predictions are given, and once fitted
+    treatment: Array  # the code of each row's level
+    levels: Levels
+    arms: tuple[int, ...]  # the codes of the levels whose outcomes are studied
+    name: str = "T"  # the user's own, if the column has one
+    sample_weight: Array | None = None  # mean 1
+    groups: Array | None = None
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
+    seed: int = 0
+    splits: Sequence[tuple[Array, Array]] | None = None  # None is the papers' in-sample fit
+    propensity: Propensity | None = None
+    parent: "Design | None" = None  # of a subgroup: the design of all rows,
+    rows: Array | None = None  # and the subgroup's positions there
+
+    def __len__(self) -> int:
+        return len(self.treatment)
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.ones(len(self)) if self.sample_weight is None else self.sample_weight
+
+    @cached_property
+    def units(self) -> Units:
+        if self.parent is None or self.rows is None:
+            return Units.of(self.weight, self.groups)
+        return self.parent.units.within(self.rows)
+
+    @property
+    def chances(self) -> Array:
+        """Levels by rows: the propensity of each level."""
+        return by_level(cast(Propensity, self.propensity).values)
+
+    @property
+    def is_trial(self) -> bool:
+        return self.propensity is not None and self.propensity.is_known
+
+    @property
+    def indicators(self) -> Array:
+        """Levels by rows: does the row have this level?"""
+        return np.asarray(self.treatment == np.arange(len(self.levels))[:, None])
+
+    @property
+    def distinct_levels(self) -> range:
+        """The levels to look at one by one. Of two, the first only mirrors the second."""
+        return range(len(self.levels) == 2, len(self.levels))
+
+    def count_units(self, rows: Array) -> int:
+        """The number of independent units among these rows."""
+        return int(rows.sum()) if self.groups is None else len(pd.unique(self.groups[rows]))
+
+    def arm_name(self, arm: int) -> str:
+        if len(self.levels) > 2:
+            return str(self.levels.labels[arm])
+        return ("control", "treated")[arm] if len(self.arms) > 1 else "observed"
+
+    def counted_rows(self, most: int) -> Array:
+        """The positions of the rows that have weight, or a fixed draw of this many of them."""
+        rows = np.flatnonzero(self.weight)
+        if len(rows) <= most:
+            return rows
+        return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+    def take(self, rows: Array, X: Table = None) -> "Design":
+        """These rows as a study of their own, with these covariates and no folds yet."""
+        weight = None if self.sample_weight is None else self.sample_weight[rows]
+        return replace(
+            self,
+            X=X,
+            treatment=self.treatment[rows],
+            sample_weight=None if weight is None else weight / (weight.mean() or 1),
+            groups=None if self.groups is None else self.groups[rows],
+            splits=None,
+            propensity=self.propensity and self.propensity.take(rows),
+        )
+
+    def shared_with(self, later: "Design", names: Iterable[str]) -> dict[str, Any]:
+        """What a later design of the same rows takes over: these parts, and the look of X."""
+        fingerprint = later.fingerprint
+        if later.X is None:
+            fingerprint = replace(self.fingerprint, index=fingerprint.index)
+        return {name: getattr(self, name) for name in names} | {"fingerprint": fingerprint}
+
+    def identity(self) -> RowIdentity:
+        codes = pd.factorize(self.treatment)[0]  # so that the choice of control cannot matter
+        vectors = {"T": codes, "sample_weight": self.sample_weight, "groups": self.groups}
+        return RowIdentity.of(len(self), vectors, self.fingerprint)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelErrors:
+    """What a fit here measured of its outcome model's errors. Outside predictions have none."""
+
+    is_preset: bool
+    train_size: int | None = None  # the most rows that the learners had, if not all of them
+    # Levels by rows: standard deviations among a stack's members. They are rough guides, so single
+    # precision will do, and one zero stands for a row of zeros.
+    spread: Array | None = None
+    unit: float = 1.0  # of that spread, which keeps any scale of Y within single precision
+    observation_spread: Array | None = None  # relative to the chance of seeing Y
+    effect_variance: float = 0.0  # the sampling variance of the conditional effect
+    unstacked_effect: Array | None = None  # the conditional effect, with no stacking weights
+    n_slopes: int = 0  # in a linear model of X
+    # Some rows' positions, and their conditional means by level as ``predict`` would give them.
+    probe: tuple[Array, Array] | None = None
+
+    def of_arm(self, level: int) -> Array | float:
+        """The likely error of each of the arm's predictions."""
+        return 0.0 if self.spread is None else self.unit * self.spread[level].astype(float)
+
+    def take(self, rows: Array) -> "ModelErrors":
+        spread, seen = _of_rows(self.spread, rows), _of_rows(self.observation_spread, rows)
+        return replace(self, spread=spread, observation_spread=seen)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """One column of Y. Any number of them can share a design."""
+
+    design: Design
+    y: Array  # NaN wherever it is not seen
+    name: str = "Y"
+    predictions: tuple[Prediction, ...] = ()  # by level: means, distributions or None
+    observation: Sequence[Array] | None = None  # by level: the chance of seeing Y
+    errors: ModelErrors | None = None
+    parent: "Outcome | None" = None  # of a subgroup: the outcome of all rows
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def whole(self) -> "Outcome":
+        return self if self.parent is None else self.parent
+
+    @cached_property
+    def observed(self) -> Array:
+        """The rows whose outcome counts."""
+        return ~np.isnan(self.y) & (self.design.weight > 0)
+
+    @cached_property
+    def missing(self) -> Array:
+        """The rows of a studied arm that lack their outcome."""
+        return np.isnan(self.y) & np.isin(self.design.treatment, self.design.arms)
+
+    # What is decided about Y is decided from all rows, in a subgroup too.
+
+    @cached_property
+    def has_missing(self) -> bool:
+        return bool(self.missing.any()) if self.parent is None else self.parent.has_missing
+
+    @cached_property
+    def is_binary(self) -> bool:
+        if self.parent is not None:
+            return self.parent.is_binary
+        return bool(np.isin(self.y[self.observed], (0, 1)).all())
+
+    @cached_property
+    def sorted_values(self) -> Array:
+        return np.sort(self.y[self.observed]) if self.parent is None else self.parent.sorted_values
+
+    def seen(self, arm: int) -> Array:
+        return (self.design.treatment == arm) & self.observed
+
+    def sketches(self) -> dict[int, Array]:
+        """A sketch of each arm's outcomes."""
+        return {arm: sketch(self.y[self.design.treatment == arm]) for arm in self.design.arms}
+
+    def with_design(self, **changes: Any) -> "Outcome":
+        return replace(self, design=replace(self.design, **changes))
+
+    def take(self, rows: Array) -> "Outcome":
+        """These rows as a study of their own, to which nothing has been fitted."""
+        design = self.design.take(rows, take(self.design.X, rows))
+        return Outcome(design=design, y=self.y[rows], name=self.name)
+
+    def within(self, rows: Array) -> "Outcome":
+        """A subgroup, with the predictions that were fitted to all rows."""
+        return Outcome(
+            design=replace(self.design.take(rows), parent=self.design, rows=rows),
+            y=self.y[rows],
+            name=self.name,
+            predictions=tuple(None if one is None else one.take(rows) for one in self.predictions),
+            observation=self.observation and [chance[rows] for chance in self.observation],
+            errors=self.errors and self.errors.take(rows),
+            parent=self,
+        )
+
+
+def _of_rows(table: Array | None, rows: Array) -> Array | None:
+    """From levels by rows, where a single column stands for all rows."""
+    return table if table is None or table.shape[1] == 1 else table[:, rows]

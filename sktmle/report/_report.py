@@ -1,0 +1,105 @@
+"""The gathering of a fit's report."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sktmle.analysis import Fit
+from sktmle.estimands import Difference, Identity, Lift
+from sktmle.exceptions import held_warnings
+from sktmle.learners.engine import limited_threads
+from sktmle.methods import AIPW
+from sktmle.report._diagnostics import Diagnostics, diagnose
+from sktmle.report._displays import BalanceDisplay, ConditionalEffectDisplay, OverlapDisplay
+from sktmle.report._distribution_display import DistributionDisplay
+from sktmle.report._fold_noise import count_refits, fold_noise
+from sktmle.report._page import Report, Section
+from sktmle.report._sections import (
+    arms_section,
+    concerns_section,
+    method_section,
+    precision_section,
+    result_section,
+)
+from sktmle.results import Display, EffectDisplay
+
+_SAME_START = 40  # characters, by which a diagnostic is known to repeat a warning of the fit
+
+
+def make_report(fit: Fit, n_refits: int | str) -> Report:
+    count, contrast = count_refits(n_refits, fit), fit.estimand.contrast.name
+    outcome = fit.repeats()[0]
+    # The fit has given its warnings, and the page repeats them.
+    with held_warnings(), limited_threads():
+        diagnostics, folds, tables = diagnose(fit), fold_noise(fit, count), _tables(fit)
+        plots = _plots(fit, diagnostics, outcome.design.is_trial)
+    shown = {name: fit.design.levels.ordered(table) for name, table in tables.items()}
+    if folds.table is not None:
+        tables["folds"] = folds.table
+    concerns = _merged([*fit.warnings, folds.concern], diagnostics.concerns)
+    sections = [
+        result_section(fit.estimates, shown, contrast, outcome, plots[:1]),
+        concerns_section(concerns, outcome),
+        arms_section(fit, shown.get("arms")),
+        precision_section(shown, contrast, outcome.design),
+        Section("How far the result moves with the folds", [folds.description]),
+        method_section(fit.analysis.method._name, diagnostics, outcome.design, plots[1:]),
+    ]
+    population = fit.estimand.population.target(outcome.design).name
+    return Report(fit.estimand.question(outcome, population), concerns, tables, sections)
+
+
+def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    tables = {"estimate": fit.estimates.summary(), "unadjusted": _unadjusted(fit)}
+    if len(fit.design.arms) == 1:
+        return tables
+    try:
+        fit.analysis.with_contrast(Identity()).check(fit.outcome)
+    except ValueError:  # the method cannot give each arm's value, or not without X
+        return tables
+    tables["arms"] = fit.contrasted(Identity())._without_flags()
+    # A share of something that is not positive would mislead.
+    is_positive = fit.attributes["arm_estimates_"][fit.design.levels.control] > 0
+    if isinstance(fit.estimand.contrast, Lift):
+        tables["difference"] = fit.contrasted(Difference())._without_flags()
+    elif is_positive.any():
+        lifts = fit.contrasted(Lift())._without_flags()
+        tables["lift"] = lifts.loc[np.resize(is_positive, len(lifts))]
+    return tables
+
+
+def _unadjusted(fit: Fit) -> pd.DataFrame:
+    """The same comparison of the arms' own rows, with each arm as its own population."""
+    analysis = replace(fit.analysis.with_contrast(fit.estimand.contrast), method=AIPW())
+    problem, ones = analysis.problem(fit.repeats()[0]), np.ones(len(fit.design))
+    arms = [replace(arm, inverse_weight=ones, population=1.0 * arm.seen) for arm in problem.arms]
+    overlap = replace(problem.overlap, arms=arms, chances=np.ones_like(problem.overlap.chances))
+    return analysis.estimate([replace(problem, overlap=overlap)])[0]._without_flags()
+
+
+def _plots(fit: Fit, diagnostics: Diagnostics, is_trial: bool) -> list[Display]:
+    plots: list[Display] = [EffectDisplay._of(fit.estimates)]
+    if "_curves" in fit.attributes:
+        plots.append(DistributionDisplay._of(fit))
+    if "conditional_effects_" in fit.attributes:
+        plots.append(ConditionalEffectDisplay._of(fit, fit.attributes["conditional_effects_"]))
+    if not is_trial or np.ptp(fit.nuisances[0].propensity, axis=0).any():
+        plots.append(OverlapDisplay._of(fit))
+        if diagnostics.balance is not None and len(diagnostics.balance):
+            plots.append(BalanceDisplay._of(diagnostics.balance))
+    return plots
+
+
+def _merged(warnings: list[str], concerns: list[str]) -> list[str]:
+    """Repeats warn alike but for their figures. A diagnostic stands for the warning it repeats."""
+    starts = {_wording(text)[:_SAME_START] for text in concerns}
+    first = {_wording(text): text for text in reversed(warnings) if text}
+    kept = [text for wording, text in first.items() if wording[:_SAME_START] not in starts]
+    return [*sorted(kept, key=warnings.index), *concerns]
+
+
+def _wording(text: str) -> str:
+    """Without its figures, but for those in the names of columns."""
+    return re.sub(r"('[^']*')|[\d.,]+", lambda found: found[1] or "", text)

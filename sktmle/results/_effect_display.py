@@ -1,0 +1,128 @@
+"""The plot of estimates with their intervals."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from sktmle._typing import Array, Axes, Learner
+from sktmle.results._display import RowDisplay, as_text
+
+_AXES = {"quantile": "Quantile level", "threshold": "Threshold"}
+_GREY = "0.6"  # of subgroups that are too small
+_MOST_CURVES = 6  # more would hide one another, and get a line each
+_FAR_TAIL = 0.46  # from the median: two levels beyond it are spaced by their log odds
+_MOST_TICKS = 9  # so that each decile gets one
+_OF_VARIANCE = ["Average effect", "Its standard deviation\nover rows"]
+
+
+class EffectDisplay(RowDisplay):
+    """Estimates with their intervals; against the quantile or threshold, with a band."""
+
+    _label = "Effect"
+
+    def __init__(self, data: pd.DataFrame, level: float = 0.95, null: float | None = 0.0) -> None:
+        super().__init__(data)
+        self.level = level
+        self.null = null
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Learner, *, ax: Axes | None = None, level: float = 0.95
+    ) -> Self:
+        """Plot the estimates of a fitted estimator, or an ``Estimates``."""
+        return cls._of(estimator, level).plot(ax)
+
+    @classmethod
+    def _of(cls, estimator: Learner, level: float = 0.95) -> Self:
+        estimates = estimator._estimates()
+        data = estimates.summary(level)
+        data[["band_lower", "band_upper"]] = estimates.conf_int(level, simultaneous=True)
+        display = cls(estimates._levels.ordered(data), level, estimates._null)
+        display._label = estimates._label
+        return display
+
+    def _curves(self) -> dict[str, pd.DataFrame]:
+        """The estimates of each level or subgroup along their axis, if they are drawn so."""
+        index = self.data.index
+        if index.names[-1] not in _AXES or "" in index.unique(-1):
+            return {}
+        if index.nlevels == 1:
+            return {"Estimate": self.data.sort_index()}
+        outer = index.droplevel(-1)
+        if outer.is_unique or outer.nunique() > _MOST_CURVES:
+            return {}
+        data = self.data.set_axis(index.get_level_values(-1))
+        return {as_text(name): data[outer.isin([name])].sort_index() for name in outer.unique()}
+
+    def _height(self) -> float:
+        return 4.0 if self._curves() else super()._height()
+
+    def _draw(self, ax: Axes) -> None:
+        curves, share = self._curves(), f"{100 * self.level:g}%"
+        if self.null is not None:
+            (ax.axhline if curves else ax.axvline)(self.null, color="0.5", linewidth=0.8)
+        if self._label.startswith("Lift in"):
+            (ax.yaxis if curves else ax.xaxis).set_major_formatter(lambda v, _: f"{100 * v:,.4g}%")
+        if not curves:
+            self._draw_rows(ax)
+            ax.set_xlabel(f"{as_text(self._label)}, with {share} interval")
+            return
+        points = self.data.index.unique(-1)
+        is_tail = points.name == "quantile" and np.sum(np.abs(points - 0.5) > _FAR_TAIL) > 1
+        spacing = (logit, expit) if is_tail else (np.asarray, np.asarray)
+        if is_tail:
+            ax.set_xscale("logit")
+            ax.minorticks_off()
+        if is_tail or len(points) <= _MOST_TICKS:
+            ticks = np.sort(points)[:: 1 + (len(points) - 1) // _MOST_TICKS]
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        for k, (name, data) in enumerate(curves.items()):
+            # Curves stand a little apart, so that their intervals do not hide one another.
+            x = spacing[0](data.index.to_numpy())
+            x = spacing[1](x + (k - (len(curves) - 1) / 2) * np.ptp(x) / 100)
+            colour, hidden = f"C{k}", "_" if len(curves) > 1 else ""  # from the legend
+            if len(data) > 1:
+                band, label = data[["band_lower", "band_upper"]], f"{share} simultaneous band"
+                ax.fill_between(
+                    data.index,
+                    *band.T.to_numpy(),
+                    color=colour,
+                    alpha=0.15,
+                    lw=0,
+                    label=hidden + label,
+                )
+            ends = data[["ci_lower", "ci_upper"]].T.to_numpy()
+            ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} interval")
+            ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
+            ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
+        axis = _AXES[self.data.index.names[-1]]
+        ax.set(xlabel=axis, ylabel=as_text(self._label))
+        if "point_mass" in self.data and self.data["point_mass"].all():
+            title = "Every quantile sits on a value that many rows share"
+            ax.set_title(title, fontsize="medium")
+        ax.legend(frameon=False, title=f"With {share} intervals and band" if hidden else "")
+
+    def _draw_rows(self, ax: Axes) -> None:
+        data = self.data
+        if data.index.tolist() == ["ate", "vte", "sqrt_vte"]:  # a variance is in another unit
+            data = data.drop("vte").set_axis(pd.Index(_OF_VARIANCE, name="parameter"))
+        rows = np.array(self._label_rows(ax, data.index))
+        small, ends = _is_small(data), data[["ci_lower", "ci_upper"]].to_numpy()
+        ax.scatter(data["estimate"], rows, c=np.where(small, _GREY, "C0").tolist(), zorder=2)
+        plain = ~small & np.isfinite(ends).all(axis=1)
+        ax.hlines(rows[plain], ends[plain, 0], ends[plain, 1])
+        # An interval that is unbounded or not to be trusted must not set the scale.
+        limits = ax.get_xlim()
+        left, right = ends[~plain].clip(*limits).T
+        ax.hlines(rows[~plain], left, right, colors=_GREY, linestyles="dotted")
+        if np.any(~plain & ~np.isnan(ends[:, 0])):
+            ax.set_title(
+                "A dotted interval is unbounded, or rests on too few rows", fontsize="medium"
+            )
+        ax.set(xlim=limits, ylabel=as_text(tuple(n for n in data.index.names if n != "parameter")))
+
+
+def _is_small(data: pd.DataFrame) -> Array:
+    return np.asarray(data.get("too_small", np.zeros(len(data), dtype=bool)))

@@ -1,0 +1,75 @@
+"""The presets' allowance for the bias that targeting leaves."""
+
+import numpy as np
+import pytest
+
+import sktmle
+from sktmle.estimands._populations import Everyone, Recipients
+from sktmle.inputs import Design, Levels, ModelErrors, Outcome, Propensity
+from sktmle.methods import TMLE, Problem
+from sktmle.nuisance._clipping import Overlap
+from sktmle.nuisance._cross_fit import spread_among
+from sktmle.targeting._arm import Arm
+from tests.helpers import MEAN, simple_data
+
+
+@pytest.mark.parametrize("on_treated", [False, True])
+@pytest.mark.parametrize("value", [0, 1])
+@pytest.mark.parametrize("wrong", ["propensity", "missingness"])
+def test_the_remainder_is_the_exact_bias_when_the_errors_are_the_spreads(wrong, value, on_treated):
+    """Four kinds of row for each of 30 covariate values, weighted by their true chances."""
+    rng = np.random.default_rng(0)
+    g, p, q, slip, miss = np.tile(rng.uniform(0.2, 0.8, size=(5, 30)), 4)
+    treatment, shown = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], 30, axis=1)
+    weight = np.where(treatment, g, 1 - g) * np.where(shown, p, 1 - p)
+    slips = 1e-5 * np.outer([wrong == "propensity", wrong == "missingness"], slip)
+    g, p = g + slips[0], p + slips[1]
+    inverse = (g if on_treated else 1) / (g if value else 1 - g) / p
+    population = treatment if on_treated else np.ones(120)
+    arm = Arm(q, (treatment == value) & (shown == 1), inverse, population, weight)
+    bias = arm.augmented_mean(q, q + miss) - arm.share @ q
+
+    propensity = Propensity(g, error=slips[0] / np.array([1 - g, g]))
+    design = Design(
+        X=None, treatment=treatment, levels=Levels(), arms=(0, 1), propensity=propensity
+    )
+    errors = ModelErrors(
+        is_preset=True, spread=np.array([miss] * 2), observation_spread=np.array([slips[1] / p] * 2)
+    )
+    target = (Recipients(of_control=False) if on_treated else Everyone()).target(design)
+    overlap = Overlap(target, (value,), [arm], np.ones((1, 120)), 0, 0)
+    problem = Problem(Outcome(design=design, y=q, errors=errors), overlap, TMLE(), None, False)
+    found = problem.weightings[0].allowances(q, spread=problem.prediction_error(value)).bias
+    assert found == pytest.approx(abs(bias), rel=1e-3, abs=1e-12)
+
+
+def test_the_spread_is_a_weighted_standard_deviation():
+    predictions = [np.array([0.0, 2.0]), np.array([1.0, 2.0])]
+    assert spread_among(predictions, np.array([0.9, 0.1])) == pytest.approx([0.3, 0])
+
+
+def rough_data():
+    X, T, Y = simple_data(400)
+    return (
+        X,
+        np.where(np.abs(X[:, 1]) > 1.2, X[:, 2] < 1, T),
+        Y + 3 * np.abs(X[:, 1]) * (X[:, 2] > 0),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
+@pytest.mark.parametrize("cls", [*MEAN, sktmle.TreatmentEffectVariance])
+@pytest.mark.parametrize("propensity", [None, 0.5])
+def test_only_an_error_in_both_models_widens_the_interval(cls, propensity):
+    X, T, Y = rough_data()
+    fitted = cls(propensity, cv=3, random_state=0).fit(X, T, Y)
+    [own] = fitted.nuisances_
+    bare = cls().fit_from_nuisances(
+        sktmle.Nuisances(own.propensity, own.outcome, folds=own.folds), T, Y
+    )
+    assert fitted.estimate_[0] == bare.estimate_[0]
+    if propensity is None:
+        assert 1.0001 < fitted.stderr_[0] / bare.stderr_[0] < 1.5
+    else:
+        assert fitted.stderr_[0] == bare.stderr_[0]
+    np.testing.assert_allclose(fitted.stderr_[0], fitted.influence_[:, 0].std(ddof=1) / 400**0.5)
