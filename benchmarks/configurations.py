@@ -220,7 +220,10 @@ def plain(value):
     if isinstance(value, sktmle.Report):
         return plain([str(value), value.tables])
     if isinstance(value, sktmle.Estimates):
-        parts = [value.summary(simultaneous=True), value.stderr_steps_, value.influence_]
+        # A band's critical value is simulated along the correlation's eigenvectors, which rounding
+        # error can turn when groups are independent. So the correlation itself is compared.
+        parts = [value.summary(), value._inference.correlation]
+        parts += [value.stderr_steps_, value.influence_]
         parts += [getattr(value, "curve_", None), getattr(value, "explain", str)()]
         return plain(parts) + shown(value.equality_test)[0]
     if isinstance(value, pd.DataFrame):

@@ -22,14 +22,14 @@ from benchmarks.study import markdown
 _ONE_FIT = """
 import sys, sktmle
 from sklearn.linear_model import LogisticRegression, Ridge
-data, made = sktmle.datasets.make_kang_schafer(300, random_state=0), set()
+data, made = sktmle.datasets.make_gruber(300, random_state=0), set()
 def note(frame, *_):
     if frame.f_code.co_name == "__init__" and "self" in frame.f_locals:
         made.add(type(frame.f_locals["self"]))
     elif "_cls" in frame.f_locals:
         made.add(frame.f_locals["_cls"])
 sys.settrace(note)
-sktmle.AverageTreatmentEffect(LogisticRegression(), Ridge()).fit(data.Z, data.T, data.Y)
+sktmle.AverageTreatmentEffect(LogisticRegression(), Ridge()).fit(data.X, data.T, data.Y)
 sys.settrace(None)
 print(*(cls.__name__ for cls in made if cls.__module__.startswith("sktmle")))
 """

@@ -25,7 +25,9 @@ from benchmarks.study import CACHE
 RELEASE = "719f1ea"
 TOLERANCE = 1e-7  # of the largest number in an array, which leaves room for the order of sums
 # Differences from the release that are meant: a pattern for the line that reports one, and why.
-MENDED: dict[str, str] = {}
+MENDED = {
+    r"odds_bounds: .ZeroDivisionError": "given X, it failed on some fits of one arm",
+}
 
 
 def answers_under(root, requests, n_jobs):

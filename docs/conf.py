@@ -1,6 +1,8 @@
 """Build with: sphinx-build docs docs/_build"""
 
-project = "sktmle"
+import sktmle
+
+project, release = "sktmle", sktmle.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]

@@ -52,7 +52,7 @@ class Fit:
         problems = list(map(analysis.problem, repeats))
         first, estimand, design = problems[0], analysis.estimand, repeats[0].design
         draws = bootstrap(analysis, first, n_bootstrap) if n_bootstrap else None
-        for message in (sample_ratio_message(design), changed_rows_message(design)):
+        for message in (sample_ratio_message(first.outcome), changed_rows_message(design)):
             if message:
                 warn(message, DataWarning)
         if message := positivity_concern(first.outcome, first.overlap):
@@ -154,14 +154,9 @@ class Fit:
         return analysis.estimate(self.problems(analysis), draws)[0]
 
     def with_values(self) -> Estimates:
-        """The estimates, with the values that ``join`` and ``derive`` need."""
-        if self.estimates._values is not None:
+        """The estimates, with the values that ``join`` and ``derive`` need if they can be had."""
+        if self.estimates._values is not None or "X" in self.analysis.method._needs:
             return self.estimates
-        if "X" in self.analysis.method._needs:
-            raise ValueError(
-                "This fit was stored by an older release, and lacks what join and derive need. "
-                "Fit it again."
-            )
         statistics, resamples = self.draws or (None, None)
         with held_warnings(), limited_threads():  # the fit itself has given its warnings
             splits = [self.estimand.solve(one, statistics).values for one in self.problems()]

@@ -1,32 +1,39 @@
 """Checks of who got which level: against the known chances, and against the clusters' sizes."""
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import orth
 from scipy.special import chdtrc, rel_entr, stdtrit
 from scipy.stats import rankdata
 
 from sktmle._typing import Array
-from sktmle.inputs import Design, TableEncoder, first_columns, take
+from sktmle.inputs import Design, Outcome, TableEncoder, first_columns, take
 
 _MISMATCH_LEVEL = 0.001  # the usual level of an experiment's sample-ratio test
+_MOST_STRATA = 20  # a propensity with more values than this was probably estimated
 # Of the test that T changes the clusters' sizes:
 _FEWEST_CLUSTERS = 20  # in each arm, for its statistics to be about normal
 _MOST_CLUSTERS, _MOST_COLUMNS = 100_000, 20  # which bound its cost
 _SLIGHT_CHANGE = 0.05  # a correlation that an imperfect model of T could leave
 
 
-def sample_ratio_message(design: Design) -> str:
-    """Words for known probabilities of treatment that the data contradict, or nothing."""
-    if not design.is_trial or design.treatment.all():
-        return ""
+def sample_ratio_message(outcome: Outcome) -> str:
+    """Words for known probabilities of treatment that the data contradict, or nothing.
+
+    Those made elsewhere are tested too if they have few values, as a trial's strata do.
+    """
+    design = outcome.design
     chances, levels = design.chances, design.distinct_levels
+    is_outside = outcome.errors is None and len(pd.unique(chances[-1])) <= _MOST_STRATA
+    if not (design.is_trial or is_outside) or design.treatment.all():
+        return ""
     tests = {k: _test(design, chances[k], design.treatment == k) for k in levels}
     worst = min(tests, key=lambda level: tests[level])
     p_value, stated, share = tests[worst]
     if p_value * len(levels) > _MISMATCH_LEVEL:
         return ""
     return (
-        "Sample-ratio mismatch: by the known propensity, T = "
+        f"Sample-ratio mismatch: by the {'known' if design.is_trial else 'given'} propensity, T = "
         f"{design.levels.labels[worst]!r} should be {stated:.3g} of the "
         f"rows, and it is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that propensity is wrong, or "
         "rows were lost unevenly after randomisation, which can bias the effect."
@@ -69,7 +76,7 @@ def changed_rows_message(design: Design) -> str:
         return ""
     # The first row of a cluster stands for it. A mean over its rows would follow its size.
     chances = design.chances[:, rows]
-    columns = np.column_stack([np.ones(len(rows)), _cluster_columns(design, rows, sizes)])
+    columns = np.column_stack([np.ones(len(rows)), _cluster_columns(design, rows)])
     basis = orth(np.column_stack([columns, *chances]))
 
     def unexplained(values: Array) -> Array:
@@ -100,8 +107,8 @@ def changed_rows_message(design: Design) -> str:
     return ""
 
 
-def _cluster_columns(design: Design, rows: Array, sizes: Array) -> Array:
-    """These rows' ranks in the first of the encoded columns, with a column for every 50 rows."""
+def _cluster_columns(design: Design, rows: Array) -> Array:
+    """These rows' ranks in the first of the encoded columns, of which ten rows can bear one."""
     if design.X is None:
         return np.empty((len(rows), 0))
     try:
@@ -109,4 +116,5 @@ def _cluster_columns(design: Design, rows: Array, sizes: Array) -> Array:
         encoded = TableEncoder().fit_transform(table)
     except (TypeError, ValueError):  # a table that only the user's own learners can read
         return np.empty((len(rows), 0))
-    return np.asarray(rankdata(encoded[:, : 2 * _MOST_COLUMNS], axis=0) / len(rows) - 0.5)
+    encoded = encoded[:, : min(2 * _MOST_COLUMNS, len(rows) // 10)]
+    return np.asarray(rankdata(encoded, axis=0) / len(rows) - 0.5)

@@ -70,7 +70,7 @@ def check_propensity(outcome: Outcome, chosen: Collection[str]) -> Check:
     table, worries = by_labels(checks)
     if (propensity := outcome.design.propensity) and propensity.is_balanced:
         return table, []  # it was fitted to these rows for balance, which the test does not expect
-    return table, [message] if (message := sample_ratio_message(outcome.design)) else worries
+    return table, [message] if (message := sample_ratio_message(outcome)) else worries
 
 
 def by_labels(checks: dict[Hashable, Check]) -> Check:

@@ -110,6 +110,9 @@ class TailMean(Functional):
     def label(self, name: str) -> str:
         return f"{self.tail} tail mean of {name}"
 
+    def heading(self, name: str) -> str:
+        return name
+
     def solve(self, problem: Problem) -> Solution:
         levels, is_upper = as_levels(self.quantiles), self.tail == "upper"
         shares, quantiles = 1 - levels if is_upper else levels, Quantiles(levels).solve(problem)

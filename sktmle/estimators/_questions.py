@@ -59,7 +59,7 @@ class Questions(Summaries, BaseEstimator):
         check_is_fitted(self)
         self._fit.estimand.check_separable("arms()")
         if isinstance(self._fit.estimand.contrast, Identity):
-            return self._with_values()
+            return self._fit.with_values()
         with each_warning_once(), limited_threads():
             return with_covariates(self._fit, self, X).contrasted(Identity())
 
@@ -172,7 +172,7 @@ class Questions(Summaries, BaseEstimator):
 
     def _with_values(self) -> Estimates:
         check_is_fitted(self)
-        return self._fit.with_values()
+        return self._fit.with_values()._with_values()
 
     def _trained_fit(self) -> Fit:
         check_is_fitted(self)

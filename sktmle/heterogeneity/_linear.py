@@ -83,7 +83,7 @@ class RowTerms:
 
     def of_effect(self, weight: Array, centre: Array | float) -> Value:
         """The mean of the weight times the conditional effect."""
-        return self.total(np.array([-weight, weight]), centre)
+        return self.total(np.array([-weight, weight]), centre if weight.any() else 0.0)
 
     def total(self, weights: Array, centre: Array | float, offset: Array | float = 0.0) -> Value:
         """``weights`` is levels by rows, and ``offset`` is added to each row's term.

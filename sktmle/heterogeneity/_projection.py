@@ -50,7 +50,7 @@ def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
     --------
     >>> from sktmle import AverageTreatmentEffect
     >>> from sktmle.datasets import make_levy
-    >>> data = make_levy(1000, matrix="case1", random_state=0)
+    >>> data = make_levy(1000, design="case1", random_state=0)
     >>> effect = AverageTreatmentEffect("fast", "fast", random_state=0).fit(data.X, data.T, data.Y)
     >>> list(linear_projection(effect, data.X[:, :2]).summary().index)
     ['intercept', 'x0', 'x1']

@@ -49,7 +49,7 @@ class TargetPopulation:
             members=self.members[rows],
             tilt=self.tilt[rows],
             elasticity=self.elasticity if is_shared else self.elasticity[:, rows],
-            scope=None if self.scope is None else self.scope[rows],
+            scope=np.ones(len(rows), dtype=bool) if self.scope is None else self.scope[rows],
         )
 
     def within(self, rows: Array) -> "TargetPopulation":

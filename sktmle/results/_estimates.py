@@ -237,7 +237,7 @@ class Estimates(Summaries):
         if self._values is None:
             raise ValueError(
                 "These estimates were stored by an older release, and lack what join and derive "
-                "need. Make them again from their fitted estimator."
+                "need. Fit again."
             )
         return self
 

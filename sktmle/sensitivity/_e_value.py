@@ -60,7 +60,7 @@ def e_value(effect: CausalEstimator, *, level: float = 0.95) -> SensitivityTable
         "e_value_ci": _e_value(np.clip(1, ratios[:, 1], ratios[:, 2])),
         "is_approximate": not is_exact,
     }
-    table = SensitivityTable(columns, found._index)
+    table = SensitivityTable(columns, fit.estimates._index)
     table._sentence = _explained(table)
     return table
 

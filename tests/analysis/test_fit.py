@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import KFold
 
@@ -80,11 +81,11 @@ def test_only_the_learners_that_the_answer_needs_are_trained(cls, options, n_pro
     assert (CountedLogistic.fits, CountedRidge.fits) == (n_propensities, 0)
 
     # The others are trained when first needed, on X as it was, and are those of any other method.
-    repeats = {"n_repeats": effect.n_repeats}
-    full = cls(LogisticRegression(), Ridge(), cv=3, random_state=0, **repeats).fit(X, T, Y)
+    same = {name: options[name] for name in options.keys() & {"n_repeats", "population"}}
+    full = cls(LogisticRegression(), Ridge(), cv=3, random_state=0, **same).fit(X, T, Y)
     new_rows, X[:] = X.copy(), 0
     assert effect.score(new_rows, T, Y) == full.score(new_rows, T, Y)
-    again = cls().fit_from_nuisances(effect.nuisances_, T, Y)
+    again = clone(full).fit_from_nuisances(effect.nuisances_, T, Y)
     np.testing.assert_array_equal(again.estimate_, full.estimate_)
     pd.testing.assert_frame_equal(effect.summary(), summary)
 

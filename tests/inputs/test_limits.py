@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 import sktmle
 from sktmle import AverageTreatmentEffect
-from sktmle.inputs import _limits
+from sktmle.inputs import _vectors
 from tests.helpers import ROOT, linear, simple_data
 
 X, T, Y = simple_data()
@@ -58,7 +58,7 @@ def test_other_counts(name, call):
 
 
 def test_quantiles_times_rows(monkeypatch):
-    monkeypatch.setattr(_limits, "MOST_INFLUENCE_VALUES", 2 * len(Y))
+    monkeypatch.setattr(_vectors, "MOST_INFLUENCE_VALUES", 2 * len(Y))
     with pytest.raises(ValueError, match="3 quantiles of 300 rows"):
         sktmle.QuantileTreatmentEffect(0.5, NeverFitted(), quantiles=[0.2, 0.5, 0.8]).fit(X, T, Y)
 
@@ -73,9 +73,9 @@ def test_only_the_presets_limit_the_columns():
 
 def test_the_manual_states_each_limit():
     page = (ROOT / "docs" / "limits.md").read_text("utf-8")
-    for name, limit in _limits.LIMITS.items():
+    for name, limit in _vectors.LIMITS.items():
         assert re.search(rf"^\|[^|]*`{name}`[^|]*\| {limit:,} \|", page, re.MULTILINE), name
-    assert f"| {_limits.MOST_PRESET_COLUMNS:,} |" in page
+    assert f"| {_vectors.MOST_PRESET_COLUMNS:,} |" in page
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.MissingOutcomeWarning")

@@ -71,7 +71,7 @@ def test_spellings_of_numbers(spell, cents):
     values = [cent / 100 for cent in cents]
     amounts = read_amounts(pd.Series([*map(spell, values), "?", None]))
     np.testing.assert_array_equal(amounts.values, [*values, np.nan, np.nan])
-    assert not amounts.doubt
+    assert not amounts.ambiguity
 
 
 @pytest.mark.parametrize(

@@ -12,14 +12,9 @@ from sklearn.tree import DecisionTreeClassifier
 import sktmle
 from sktmle import AverageTreatmentEffect, MissingOutcomeMean, Nuisances, TreatmentEffectVariance
 from sktmle.datasets import make_gruber, make_kang_schafer, make_levy, make_spend
-from sktmle.methods import (
-    _BY_NAME,
-    TMLE,
-    CollaborativeTMLE,
-    EmpiricalEfficiency,
-    EnhancedTMLE,
-    _names,
-)
+from sktmle.methods import TMLE, CollaborativeTMLE, EmpiricalEfficiency, EnhancedTMLE
+from sktmle.methods._base import ForEveryone
+from sktmle.methods._names import _BY_NAME
 from tests.helpers import MEAN, QUANTILE, glm, linear, on, simple_data
 
 pytestmark = pytest.mark.filterwarnings(
@@ -30,8 +25,12 @@ SPEND = make_spend(20_000, 7, random_state=0)
 LEVELS = [0.25, 0.5, 0.75]
 
 
+def names(steps):
+    return [name for name, method in _BY_NAME.items() if steps <= method._steps]
+
+
 @pytest.mark.parametrize("cls", QUANTILE)
-@pytest.mark.parametrize("method", _names({"quantile"}))
+@pytest.mark.parametrize("method", names({"quantile"}))
 def test_quantile_methods_find_the_truth(cls, method):
     density = sktmle.LocationScaleDensity(outcome_transform="log")
     fitted = cls(glm(), density, quantiles=LEVELS, cv=2, random_state=0).fit(
@@ -77,8 +76,8 @@ def test_adjusting_for_the_propensity_repairs_a_blind_density(pooled):
     [
         (c, m)
         for c in MEAN
-        for m in _names({"regression"})
-        if m != "unadjusted" and (c is not MEAN[2] or _BY_NAME[m]._any_population)
+        for m in names({"regression"})
+        if m != "unadjusted" and (c is not MEAN[2] or not isinstance(_BY_NAME[m], ForEveryone))
     ],
 )
 @pytest.mark.parametrize("weighted", [False, True])
@@ -228,7 +227,7 @@ def test_methods_that_cannot_take_missing_outcomes_say_so(method):
         AverageTreatmentEffect(MustNotRun(), method=method).fit(X, T, np.r_[np.nan, Y[1:]])
 
 
-@pytest.mark.parametrize("method", _names({"variance"}))
+@pytest.mark.parametrize("method", names({"variance"}))
 def test_the_variance_is_on_the_outcomes_scale(method):
     fitted = linear(TreatmentEffectVariance, method=method).fit(X, T, 10 * Y)
     assert np.all(np.abs(fitted.estimate_ - [10, 100, 10]) < 3 * fitted.stderr_)

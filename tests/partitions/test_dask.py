@@ -127,7 +127,7 @@ def test_the_presets_and_the_diagnostics_cope_with_a_messy_table(cls):
     remote, local = clone(estimator).fit(*arguments(table)), estimator.fit(*arguments(frame))
     assert_same(remote, local, 1e-4)
     assert np.abs(remote.estimate_ - 1) < 3 * remote.stderr_
-    assert remote.nuisances_[0].provenance.is_balanced
+    assert remote.nuisances_[0].provenance.design.propensity.is_balanced
     found, wanted = remote.diagnostics(arguments(table)[0]), local.diagnostics(arguments(frame)[0])
     pd.testing.assert_frame_equal(found.balance, wanted.balance, atol=1e-4)
     pd.testing.assert_frame_equal(found.population, wanted.population, atol=1e-4)

@@ -62,14 +62,17 @@ def run(project, module, *arguments):
 
 
 def edit(path, old, new):
-    assert old in (text := path.read_text("utf-8"))
+    text = path.read_text("utf-8")
+    assert old in text
     path.write_text(text.replace(old, new, 1), "utf-8")
 
 
 def test_only_what_depends_on_a_change_is_stale(project):
     def stale(*arguments):
         lines = run(project, "stale", *arguments).splitlines()[:-1]
-        return [line.partition(":")[0] for line in lines if "identical" not in line]
+        return [
+            line.partition(":")[0] for line in lines if ": " in line and "identical" not in line
+        ]
 
     def trained():
         return {

@@ -1,6 +1,6 @@
 """Estimators pickled by a release keep opening, under the dependency versions that wrote them.
 
-``python -m tests.project.test_stored`` writes the file of a new format. An existing one is never rewritten.
+``python -m tests.project.test_stored`` writes the file of a new format, and never rewrites one.
 """
 
 import gzip
@@ -8,6 +8,8 @@ import pickle
 import pickletools
 from importlib.metadata import version
 
+import cloudpickle
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,6 +98,24 @@ def test_older_estimators_gain_the_new_features(path, opened):
         assert np.isfinite(fitted.subgroups(X[:, 0] > 0).estimate_).all()
         assert "rows" in fitted.population_
         np.testing.assert_array_equal(answers(pickle.loads(pickle.dumps(fitted))), answers(fitted))
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
+def test_stored_estimators_can_be_joined_with_new_ones(path, opened):
+    new = linear(sktmle.AverageTreatmentEffect).fit(X, T, Y)
+    old = next(fitted for fitted, _ in opened(path) if type(fitted) is type(new))
+    joined = sktmle.Estimates.join({"old": old, "new": new})
+    np.testing.assert_array_equal(joined.stderr_, [*old.stderr_, *new.stderr_])
+    assert joined.covariance_[0, 1] > 0.8 * joined.stderr_.prod()
+
+
+def test_cloudpickle_and_joblib_store_a_fit(tmp_path):
+    """The first is the manual's route for MLflow."""
+    fitted = linear(sktmle.QuantileTreatmentEffect).fit(X, T, Y)
+    joblib.dump(fitted, tmp_path / "fit")
+    for again in (pickle.loads(cloudpickle.dumps(fitted)), joblib.load(tmp_path / "fit")):
+        np.testing.assert_array_equal(answers(again), answers(fitted))
 
 
 def test_a_pickle_names_no_module_but_the_one_for_stored_state():

@@ -57,7 +57,7 @@ def test_closed_forms(case):
 @pytest.mark.parametrize("case", expected()["missing_mean"]["tan"])
 def test_tan(case, monkeypatch):
     if not case["propensity_score_constraints"]:
-        monkeypatch.setattr("sktmle.targeting._extended.tan", lambda arm, q, _: tan(arm, q, None))
+        monkeypatch.setattr("sktmle.methods._extended.tan", lambda arm, q, _: tan(arm, q, None))
     fitted = missing_mean(case, f"tan_{case['outcome_fit']}")
     assert fitted.estimate_[0] == pytest.approx(case["estimate"], abs=1e-3)
 

@@ -80,7 +80,9 @@ def linear_fit(seed):
     y, weight = rng.normal(design @ rng.normal(size=5)), rng.uniform(0.5, 2, 80)
     blocks, alike = np.array([0, 1, 1, 2, 2]), np.zeros(3, dtype=bool)
     equations = normal_equations(design, y, weight)
-    fit = fit_block_ridge(design, blocks, y, weight, np.ones(3), np.zeros(5), alike, equations)
+    fit = fit_block_ridge(
+        design, blocks, y, weight, np.ones(3), np.zeros(5), alike=alike, equations=equations
+    )
     precision = np.linalg.inv(fit.root @ fit.root.T) - design.T * weight @ design
     covariance = design @ np.linalg.solve(precision, design.T.astype(float)) + np.diag(1 / weight)
     return design, y, weight, fit, covariance
