@@ -52,7 +52,8 @@ class Fit:
         problems = list(map(analysis.problem, repeats))
         first, estimand, design = problems[0], analysis.estimand, repeats[0].design
         draws = bootstrap(analysis, first, n_bootstrap) if n_bootstrap else None
-        for message in (sample_ratio_message(first.outcome), changed_rows_message(design)):
+        changed_rows = changed_rows_message(design)
+        for message in (sample_ratio_message(first.outcome), changed_rows):
             if message:
                 warn(message, DataWarning)
         if message := positivity_concern(first.outcome, first.overlap):
@@ -67,6 +68,7 @@ class Fit:
             "n_iter_": max(value.n_iter for value in values),
             "propensity_clip_": first.overlap.bound,
             "population_": estimand.population.describe(design, first.overlap.target),
+            "_changed_rows": changed_rows,  # a concern that takes X to find
             "bootstrap_estimates_": np.empty((0, len(estimates.estimate_))),
         }
         if draws is not None:

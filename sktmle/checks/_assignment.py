@@ -59,25 +59,35 @@ def changed_rows_message(design: Design) -> str:
     """Words for a T that is given to whole clusters and goes with their sizes, or nothing.
 
     The effect is one on a fixed set of rows. If T changes how many rows some kind of cluster has,
-    as a variant can change a user's sessions, then the arms hold different rows. A cluster's size
-    and its T are each set against what its covariates predict, and what is left must not agree.
+    as a variant can change a user's sessions, then the arms hold different rows.
     """
-    if design.groups is None or len(design.arms) < 2:
-        return ""
-    rows, groups = np.unique(design.groups, return_index=True)[1], design.groups
-    sizes = np.bincount(groups, design.weight)
-    if np.any(design.treatment != design.treatment[rows][groups]):
-        return ""
-    kept = np.flatnonzero(sizes)
-    kept = np.sort(np.random.default_rng(0).permutation(kept)[:_MOST_CLUSTERS])
-    rows, sizes = rows[kept], np.round(sizes[kept] / sizes.mean(), 6)
-    levels = design.treatment[rows]
-    if not np.ptp(sizes) or np.bincount(levels, minlength=2).min() < _FEWEST_CLUSTERS:
+    if (groups := design.groups) is None or len(design.arms) < 2:
         return ""
     # The first row of a cluster stands for it. A mean over its rows would follow its size.
-    chances = design.chances[:, rows]
+    rows = np.unique(groups, return_index=True)[1]
+    if np.any(design.treatment != design.treatment[rows][groups]):
+        return ""
+    # Sampling that depends on T moves either the count or the total weight, and not both.
+    sizes = [np.bincount(groups, weight) for weight in (design.weight > 0, design.weight)]
+    kept = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(sizes[0]))[:_MOST_CLUSTERS])
+    if not all(_follows_treatment(design, rows[kept], own[kept]) for own in sizes):
+        return ""
+    confounder = "" if design.is_trial else " If the sizes were fixed before T, add them to X."
+    return (
+        f"{design.name} seems to change which rows exist: like clusters have different numbers of "
+        "rows in the arms, so the estimate can be biased. For a rate such as clicks per session, "
+        "fit each cluster's total and its number of rows, with one row a cluster, and take their "
+        f"ratio with Estimates.join and derive.{confounder}"
+    )
+
+
+def _follows_treatment(design: Design, rows: Array, sizes: Array) -> bool:
+    """Do these clusters' sizes and their T agree, in what their covariates leave unexplained?"""
+    levels, sizes = design.treatment[rows], np.round(sizes / sizes.mean(), 6)
+    if not np.ptp(sizes) or np.bincount(levels, minlength=2).min() < _FEWEST_CLUSTERS:
+        return False
     columns = np.column_stack([np.ones(len(rows)), _cluster_columns(design, rows)])
-    basis = orth(np.column_stack([columns, *chances]))
+    basis = orth(np.column_stack([columns, *design.chances[:, rows]]))
 
     def unexplained(values: Array) -> Array:
         return np.asarray(values - basis @ (basis.T @ values))
@@ -86,25 +96,14 @@ def changed_rows_message(design: Design) -> str:
     # A change in the sizes' level, in their spread, or in their level for some kind of cluster.
     changes = unexplained(np.column_stack([ranks**2, unexplained(ranks)[:, None] * columns]))
     changes = changes[:, changes.std(axis=0) > 1e-9]
-    n_tests = max(changes.shape[1], 1) * len(design.distinct_levels)
+    excess = unexplained(1.0 * (levels[:, None] == design.distinct_levels)).T
+    n_tests = max(changes.shape[1], 1) * len(excess)
     critical = -stdtrit(max(len(rows) - basis.shape[1], 1), _MISMATCH_LEVEL / n_tests / 2)
-    for level in design.distinct_levels:
-        excess = unexplained(1.0 * (levels == level))
-        products, norms = excess @ changes, np.linalg.norm(changes, axis=0)
-        errors = np.sqrt(excess**2 @ changes**2)
-        slight = 0 if design.is_trial else _SLIGHT_CHANGE * np.linalg.norm(excess) * norms
-        if np.any(np.abs(products) > np.maximum(critical * errors, slight) + 1e-9):
-            confounder = (
-                "" if design.is_trial else " If the sizes were fixed before T, add them to X."
-            )
-            return (
-                f"{design.name} seems to change which rows exist: like clusters have different "
-                "numbers of rows in the arms, so the arms do not hold like rows, and the estimate "
-                "can be biased. For a rate such as clicks per session, fit each cluster's total "
-                "and its number of rows, with one row a cluster, and take their ratio with "
-                f"Estimates.join and derive.{confounder}"
-            )
-    return ""
+    limits = critical * np.sqrt(excess**2 @ changes**2)
+    if not design.is_trial:
+        norms = np.outer(np.linalg.norm(excess, axis=1), np.linalg.norm(changes, axis=0))
+        limits = np.maximum(limits, _SLIGHT_CHANGE * norms)
+    return bool(np.any(np.abs(excess @ changes) > limits + 1e-9))
 
 
 def _cluster_columns(design: Design, rows: Array) -> Array:

@@ -162,11 +162,8 @@ class Estimand:
 
     def question(self, outcome: Outcome, population: str) -> str:
         """What it asks, in the user's own names."""
-        design, levels, value = (
-            outcome.design,
-            outcome.design.levels,
-            self.functional.describe(outcome),
-        )
+        design, levels = outcome.design, outcome.design.levels
+        value = self.functional.describe(outcome)
         if len(design.arms) == 1:
             return f"If {outcome.name} had been seen in every row, what would {value} be?"
         others = [repr(levels.labels[k]) for k in levels.listed(design.arms) if k != levels.control]

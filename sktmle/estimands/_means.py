@@ -112,11 +112,8 @@ class Expectation(Functional):
         return values.min(), values.max()
 
     def task(self, problem: Problem, position: int) -> MeanTask:
-        outcome, arm, ordered = (
-            problem.outcome,
-            problem.arms[position],
-            problem.outcome.sorted_values,
-        )
+        outcome, arm = problem.outcome, problem.arms[position]
+        ordered = problem.outcome.sorted_values
         arm = replace(
             arm, y=1.0 * self.transform(np.where(outcome.observed, outcome.y, ordered[0]))
         )

@@ -195,10 +195,8 @@ def held_out_heterogeneity(
         splits = make_folds(outcome, DEFAULT_FOLDS, problem.design.seed)
         refit = problem.learners.refit_outcome(outcome.with_design(splits=splits))
         means = np.array([arm.values for arm in refit.values()])
-        fit, score = (
-            ConditionalEffect(fit.arms, bounds.to_unit(means)),
-            unstacked_effect(outcome, refit),
-        )
+        fit = ConditionalEffect(fit.arms, bounds.to_unit(means))
+        score = unstacked_effect(outcome, refit)
     score = fit.effect if score is None else score / bounds.width
     folds = np.zeros(len(outcome), dtype=int) if splits is None else fold_labels(splits)
     terms = heterogeneity_terms(fit, score, folds)

@@ -160,10 +160,8 @@ class CausalEstimator(Questions, ABC):
         The size of the effect plays no part, and nor does a propensity given for each row.
         """
         fit = self._trained_fit()
-        models, coding = (
-            fit.require_models(),
-            replace(fit.analysis.coding, fitted=fit.design.levels),
-        )
+        models = fit.require_models()
+        coding = replace(fit.analysis.coding, fitted=fit.design.levels)
         X, (T, Y, sample_weight) = read_dask(X, T=T, Y=Y, sample_weight=sample_weight)
         X = as_fitted_table(self, X)
         return models.log_likelihood(read_outcome(coding, X, T, Y, sample_weight=sample_weight))

@@ -45,11 +45,8 @@ class Questions(Summaries, BaseEstimator):
 
     nuisances_, raw_propensity_, train_size_ = _FromLearners(), _FromLearners(), _FromLearners()
     propensity_learner_, missingness_learner_ = _FromLearners(), _FromLearners()
-    outcome_learners_, stacking_weights_, encoding_ = (
-        _FromLearners(),
-        _FromLearners(),
-        _FromLearners(),
-    )
+    outcome_learners_, stacking_weights_ = _FromLearners(), _FromLearners()
+    encoding_ = _FromLearners()
 
     def arms(self, X: Table = None) -> Estimates:
         """Each arm's own value over the population, with its interval. Nothing is refitted.
@@ -81,11 +78,8 @@ class Questions(Summaries, BaseEstimator):
         estimand = Subgroups.of(fit.estimand, in_memory(labels), fit.design)
         fit.analysis.method._check_subgroups()
         with each_warning_once(), limited_threads():
-            analysis, problems, draws = (
-                replace(fit.analysis, estimand=estimand),
-                fit.problems(),
-                None,
-            )
+            analysis, problems = replace(fit.analysis, estimand=estimand), fit.problems()
+            draws = None
             if X is not None and count:
                 draws = bootstrap(analysis, problems[0], count)
             return analysis.estimate(problems, draws)[0]

@@ -85,10 +85,8 @@ def _values(problem: Problem, estimand: Estimand, codes: Array) -> list[Value]:
 def _today(terms: RowTerms) -> Array:
     """The terms of the mean outcome under the levels that were given."""
     problem, outcome = terms.problem, terms.problem.outcome
-    mean, chance = (
-        terms.predictions[outcome.design.treatment, np.arange(len(outcome))],
-        np.ones(len(outcome)),
-    )
+    mean = terms.predictions[outcome.design.treatment, np.arange(len(outcome))]
+    chance = np.ones(len(outcome))
     if outcome.has_missing and outcome.observation is not None:
         chance = np.choose(outcome.design.treatment, outcome.observation)
     residual = np.nan_to_num(outcome.y - mean) / np.maximum(chance, problem.overlap.floor)

@@ -1,7 +1,7 @@
 """The collaborative TMLE: its candidate columns, its search and its path."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from sktmle.targeting import (
 )
 
 
+@dataclass(eq=False, repr=False)
 class CollaborativeTMLE(JointMethod):
     """TMLE with a propensity model that holds only the covariates the outcome fit needs.
 
@@ -48,20 +49,12 @@ class CollaborativeTMLE(JointMethod):
 
     _name = "ctmle"
 
-    def __init__(
-        self,
-        search: str = "greedy",
-        *,
-        order: Sequence[str | int] | None = None,
-        propensity_bounds: Sequence[float] | str = "auto",
-        cv: Folds = 5,
-        submodel: str = "logistic",
-    ) -> None:
-        self.search = search
-        self.order = order
-        self.propensity_bounds = propensity_bounds
-        self.cv = cv
-        self.submodel = submodel
+    search: str = "greedy"
+    _: KW_ONLY
+    order: Sequence[str | int] | None = None
+    propensity_bounds: Sequence[float] | str = "auto"
+    cv: Folds = 5
+    submodel: str = "logistic"
 
     def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
         super()._check(outcome, learners, steps)

@@ -1,6 +1,6 @@
 """Targeted maximum likelihood."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -26,6 +26,7 @@ from sktmle.targeting import (
 _QUANTILE_UPDATES, _VARIANCE_UPDATES = 100, 2000
 
 
+@dataclass(eq=False, repr=False)
 class TMLE(Efficient):
     """Targeted maximum likelihood, by default exactly as the papers define it.
 
@@ -55,16 +56,10 @@ class TMLE(Efficient):
 
     _name, _steps = "tmle", {"regression", "mean", "quantile", "variance"}
 
-    def __init__(
-        self,
-        fluctuation: str = "covariate",
-        submodel: str = "logistic",
-        *,
-        max_iter: int | None = None,
-    ) -> None:
-        self.fluctuation = fluctuation
-        self.submodel = submodel
-        self.max_iter = max_iter
+    fluctuation: str = "covariate"
+    submodel: str = "logistic"
+    _: KW_ONLY
+    max_iter: int | None = None
 
     def _check(self, outcome: Outcome, learners: Learners, steps: set[str]) -> None:
         super()._check(outcome, learners, steps)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from sktmle.analysis import Fit
 from sktmle.checks import (
-    changed_rows_message,
     check_balance,
     check_influence,
     check_outcome,
@@ -136,7 +135,7 @@ def diagnose(fit: Fit) -> Diagnostics:
     }
     concerns = [worry for _, worries in checks.values() for worry in worries]
     return Diagnostics(
-        concerns=[*concerns, *filter(None, [changed_rows_message(design)])],
+        concerns=[*concerns, *filter(None, [fit.attributes.get("_changed_rows")])],
         share_clipped=overlap.share_clipped,
         clip=overlap.bound,
         learners=fit.models and fit.models.stacking_weights(design),

@@ -65,10 +65,8 @@ class OverlapDisplay(Display):
             if not is_binary:
                 ax.stairs(shares, edges, label=as_text(name))
                 continue
-            side, label = (
-                1 if name in ("treated", "observed") else -1,
-                f"{name} ({len(own):,} rows)",
-            )
+            side = 1 if name in ("treated", "observed") else -1
+            label = f"{name} ({len(own):,} rows)"
             ax.stairs(side * shares, edges, fill=True, color=ARM_COLOURS[name], label=label)
         ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
         ax.set(

@@ -61,9 +61,7 @@ class RowDisplay(Display):
 
 def as_text(label: object, longest: int = 80) -> str:
     """A user's label, which matplotlib must not take for mathematics, or hide from a legend."""
-    parts, half = (
-        filter(None, map(str, label if isinstance(label, tuple) else [label])),
-        longest // 2,
-    )
+    parts = filter(None, map(str, label if isinstance(label, tuple) else [label]))
+    half = longest // 2
     text = ", ".join(t if len(t) <= longest else f"{t[:half]}…{t[1 - half :]}" for t in parts)
     return (f" {text}" if text.startswith("_") else text).replace("$", r"\$")

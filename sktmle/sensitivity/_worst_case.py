@@ -157,10 +157,8 @@ class WorstQuantiles:
     ) -> tuple[Array, Allowances, float]:
         arm, chance = self.arm, self.law.cdf(cut)
         below = 1.0 * (arm.y <= cut)
-        moved, expected = (
-            confounding.excess(arm.y, hinge) * (below - (hinge <= cut)),
-            confounding.of_cdf(chance),
-        )
+        moved = confounding.excess(arm.y, hinge) * (below - (hinge <= cut))
+        expected = confounding.of_cdf(chance)
         ordinary = arm.influence(below, chance, arm.augmented_mean(below, chance))
         influence = ordinary + self.unseen.shift(moved, expected)[1]
         # A row's residual counts once for itself, and is magnified for those that it stands for.

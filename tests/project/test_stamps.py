@@ -93,7 +93,7 @@ def test_only_what_depends_on_a_change_is_stale(project):
     assert "an answer" in run(project, "hazard") and trained() == nuisances
     assert stale("--canary") == []
 
-    edit(hazard, "n_bins: int = ", "n_bins: int = 3 + ")
+    edit(hazard, "n_bins: Any = 10", "n_bins: Any = 13")
     assert stale() == stale("--canary") == ["hazard"]
 
 

@@ -1,6 +1,7 @@
 """A conditional density from a classifier, by the hazard factorisation."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -28,6 +29,7 @@ _MAX_CELLS = 400_000_000  # of the table of hazard rows
 _CHUNK_CELLS = 4_000_000  # 32 MB of hazard rows, predicted at a time
 
 
+@dataclass(eq=False, repr=False)
 class BinnedHazardDensity(LatentDensity):
     """A histogram of Y for each X, from the hazards P(Y in bin t | Y not in an earlier bin, X).
 
@@ -69,22 +71,13 @@ class BinnedHazardDensity(LatentDensity):
     (3, 3)
     """
 
-    def __init__(
-        self,
-        classifier: Learner = None,
-        *,
-        n_bins: Any = 10,
-        slope: float = np.inf,
-        max_rows: int | None = None,
-        point_masses: Vector = "auto",
-        random_state: Seed = None,
-    ) -> None:
-        self.classifier = classifier
-        self.n_bins = n_bins
-        self.slope = slope
-        self.max_rows = max_rows
-        self.point_masses = point_masses
-        self.random_state = random_state
+    classifier: Learner = None
+    _: KW_ONLY
+    n_bins: Any = 10
+    slope: float = np.inf
+    max_rows: int | None = None
+    point_masses: Vector = "auto"
+    random_state: Seed = None
 
     def _learner(self) -> Learner:
         return LogisticRegression(max_iter=1000) if self.classifier is None else self.classifier

@@ -1,7 +1,7 @@
 """A conditional density from a mean model and the law of its residuals."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from sktmle.learners.engine import (
 _TRANSFORMS = {"log": np.log, "log1p": np.log1p, "asinh": np.arcsinh}
 
 
+@dataclass(eq=False, repr=False)
 class LocationScaleDensity(LatentDensity):
     """The model transform(Y) = m(X) + s(X) * residual, with one law for the residuals.
 
@@ -63,24 +64,14 @@ class LocationScaleDensity(LatentDensity):
     array([[1.]])
     """
 
-    def __init__(
-        self,
-        regressor: Learner = None,
-        *,
-        residuals: str = "empirical",
-        scale_regressor: Learner = None,
-        outcome_transform: Any = None,
-        residual_folds: Any = "auto",
-        point_masses: Vector = "auto",
-        random_state: Seed = None,
-    ) -> None:
-        self.regressor = regressor
-        self.residuals = residuals
-        self.scale_regressor = scale_regressor
-        self.outcome_transform = outcome_transform
-        self.residual_folds = residual_folds
-        self.point_masses = point_masses
-        self.random_state = random_state
+    regressor: Learner = None
+    _: KW_ONLY
+    residuals: str = "empirical"
+    scale_regressor: Learner = None
+    outcome_transform: Any = None
+    residual_folds: Any = "auto"
+    point_masses: Vector = "auto"
+    random_state: Seed = None
 
     def _learner(self) -> Learner:
         return LinearRegression() if self.regressor is None else self.regressor

@@ -1,5 +1,7 @@
 """A conditional density from a grid of quantile regressions."""
 
+from dataclasses import KW_ONLY, dataclass
+
 import numpy as np
 from sklearn.linear_model import QuantileRegressor
 
@@ -19,6 +21,7 @@ from sktmle.learners.engine import (
 )
 
 
+@dataclass(eq=False, repr=False)
 class QuantileGridDensity(LatentDensity):
     """Quantile regressions at the levels k / (K + 1), sorted by row so that they never cross.
 
@@ -53,18 +56,11 @@ class QuantileGridDensity(LatentDensity):
     array([0.25, 0.5 , 0.75])
     """
 
-    def __init__(
-        self,
-        regressor: Learner = None,
-        *,
-        n_quantiles: int = 19,
-        point_masses: Vector = "auto",
-        random_state: Seed = None,
-    ) -> None:
-        self.regressor = regressor
-        self.n_quantiles = n_quantiles
-        self.point_masses = point_masses
-        self.random_state = random_state
+    regressor: Learner = None
+    _: KW_ONLY
+    n_quantiles: int = 19
+    point_masses: Vector = "auto"
+    random_state: Seed = None
 
     def _learner(self) -> Learner:
         return QuantileRegressor(alpha=0) if self.regressor is None else self.regressor

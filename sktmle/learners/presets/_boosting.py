@@ -1,6 +1,6 @@
 """Gradient boosting that stops when held-out rows stop improving."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -26,23 +26,16 @@ _MANY_ROWS = 40_000  # beyond which the bins get finer, and more trees are allow
 _FEWEST_FOR_TREES = 8000  # rows; with fewer, trees find only noise in what the splines leave
 
 
+@dataclass(eq=False, repr=False)
 class Boosting(PresetLearner):
     """LightGBM, with trees that grow with the number of rows unless ``leaves`` is given."""
 
-    def __init__(
-        self,
-        binary: bool = False,
-        *,
-        leaves: int | None = None,
-        learning_rate: float = 0.12,
-        max_trees: int = 300,
-        random_state: Seed = None,
-    ) -> None:
-        self.binary = binary
-        self.leaves = leaves
-        self.learning_rate = learning_rate
-        self.max_trees = max_trees
-        self.random_state = random_state
+    binary: bool = False
+    _: KW_ONLY
+    leaves: int | None = None
+    learning_rate: float = 0.12
+    max_trees: int = 300
+    random_state: Seed = None
 
     def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Residuals:
         return partial(self._residuals, X, y, *self._boost(X, y, weight, groups))
