@@ -27,6 +27,7 @@ TOLERANCE = 1e-7  # of the largest number in an array, which leaves room for the
 # Differences from the release that are meant: a pattern for the line that reports one, and why.
 MENDED = {
     r"odds_bounds: .ZeroDivisionError": "given X, it failed on some fits of one arm",
+    r"39: .*subgroups: -0.073\d+ became 0$": "a correlation came from influence values of 1e-30",
 }
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Array, Table
 from sktmle.analysis._analysis import Analysis, Draws
@@ -16,6 +17,7 @@ from sktmle.checks import changed_rows_message, positivity_concern, sample_ratio
 from sktmle.estimands import Contrast, Estimand, Exceedance, Functional, Mean, Quantiles, Solution
 from sktmle.exceptions import (
     DataWarning,
+    LearnerError,
     PositivityWarning,
     each_warning_once,
     held_messages,
@@ -104,7 +106,13 @@ class Fit:
         is_spread = isinstance(self.untrained[0].design.X, Partitioned)
         with each_warning_once(), limited_threads():
             with learners_on_cluster() if is_spread else nullcontext():
-                models, repeats = self.analysis.learners.fit(self.untrained)
+                try:
+                    models, repeats = self.analysis.learners.fit(self.untrained)
+                except LearnerError as error:
+                    raise LearnerError(
+                        f"method={self.analysis.method._name!r} did not need all the learners, so "
+                        f"the others were trained only now. {error}"
+                    ) from error
             nuisances = tuple(map(Nuisances._of, repeats))
         return replace(self, models=models, nuisances=nuisances, untrained=())
 
@@ -163,7 +171,8 @@ class Fit:
         with held_warnings(), limited_threads():  # the fit itself has given its warnings
             splits = [self.estimand.solve(one, statistics).values for one in self.problems()]
         found = copy.copy(self.estimates)
-        found._values, found._rows, found._resamples = splits, self.design.identity(), resamples
+        found._values, found._resamples = splits, resamples
+        found._rows = (self.design.identity(),)
         return found
 
 
@@ -177,17 +186,21 @@ def _arm_estimates(solutions: Sequence[Solution], n_levels: int) -> Array:
     return np.asarray(np.sum(arms * middle[:, None, : arms.shape[2]], axis=0))
 
 
-def fit_of(effect: Any, tool: str, *functionals: type[Functional], X: Table = None) -> Fit:
+def fit_of(
+    effect: Any, tool: str, *functionals: type[Functional], X: Table = None, is_lean: bool = False
+) -> Fit:
     """A fitted estimator's fit, with the X that it was fitted to if that is given.
 
-    If any ``functionals`` are given, it must be the plain estimand of one of them.
+    If any ``functionals`` are given, it must be the plain estimand of one of them. A tool that
+    ``is_lean`` needs no more learners than the estimates did.
     """
     if not hasattr(effect, "_trained_fit"):
         raise ValueError(
             f"{tool} takes a fitted estimator of sktmle, and got {type(effect).__name__}. "
             "From a search pass its best_estimator_, and from a Pipeline its last step."
         )
-    fit: Fit = effect._trained_fit()
+    check_is_fitted(effect)
+    fit: Fit = effect._fit if is_lean else effect._trained_fit()
     is_plain = type(fit.estimand) is Estimand
     if functionals and not (is_plain and type(fit.estimand.functional) in functionals):
         raise ValueError(

@@ -119,6 +119,8 @@ def _small_arms(problem: Problem) -> dict[int, str]:
 def _mismatch(problem: Problem, n_groups: int) -> str:
     """Words for labels that tell more about T than X does, as those measured after it will."""
     design = problem.design
+    if not (design.is_trial or "propensity" in problem.method._needs):
+        return ""
     for k, (level, arm) in enumerate(zip(problem.overlap.levels, problem.arms, strict=True)):
         if arm.is_complete or abs((total := arm.riesz_weight.sum()) - 1) < _MISMATCH:
             continue

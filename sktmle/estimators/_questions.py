@@ -15,7 +15,7 @@ from sktmle._typing import Array, Table, Vector
 from sktmle.analysis import Fit, Subgroups, bootstrap, fit_of, simulate, with_covariates
 from sktmle.estimands import Identity
 from sktmle.exceptions import each_warning_once
-from sktmle.inputs import as_table, check_count, remember_columns
+from sktmle.inputs import Levels, as_table, check_count, declared_levels, remember_columns
 from sktmle.learners.engine import limited_threads
 from sktmle.nuisance import check_clip
 from sktmle.partitions import in_memory
@@ -71,7 +71,7 @@ class Questions(Summaries, BaseEstimator):
             Matters only if ``n_bootstrap`` was set. Given the X of ``fit``, the bootstrap is run
             again for the groups. Otherwise nothing is refitted, and the errors are analytic.
         """
-        fit = fit_of(self, "subgroups()", X=X)
+        fit = fit_of(self, "subgroups()", X=X, is_lean=True)
         if count := len(fit.attributes["bootstrap_estimates_"]):
             fit.analysis.check_in_memory(fit.design.X, "n_bootstrap")
         fit.estimand.check_separable("subgroups()")
@@ -82,7 +82,9 @@ class Questions(Summaries, BaseEstimator):
             draws = None
             if X is not None and count:
                 draws = bootstrap(analysis, problems[0], count)
-            return analysis.estimate(problems, draws)[0]
+            found = analysis.estimate(problems, draws)[0]
+        found._groups = Levels(tuple(estimand.labels)).in_order_of(declared_levels(labels))
+        return found
 
     @cached_property
     def propensity_(self) -> Array:
@@ -125,7 +127,7 @@ class Questions(Summaries, BaseEstimator):
         The errors are analytic, even if ``n_bootstrap`` is set: a bootstrap would refit everything.
         X, that of ``fit``, is needed only by methods that fit models of their own.
         """
-        fit, tables = fit_of(self, "clipping_path()", X=X), {}
+        fit, tables = fit_of(self, "clipping_path()", X=X, is_lean=True), {}
         with each_warning_once(), limited_threads():
             for bound in np.atleast_1d(bounds).tolist():
                 check_clip(bound)
@@ -184,6 +186,13 @@ class Questions(Summaries, BaseEstimator):
         for name, value in (fit.attributes | ({} if fit.untrained else fit.of_learners())).items():
             if not name.startswith("_"):
                 setattr(self, name, value)
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn tries each attribute, here and for a notebook. That must train nothing."""
+        if "_fit" not in vars(self) or not self._fit.untrained:
+            return list(super().__dir__())
+        waiting = (_FromLearners, cached_property)
+        return [n for n in object.__dir__(self) if not isinstance(vars(Questions).get(n), waiting)]
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle never holds X, so any learners that have waited are trained first."""

@@ -119,12 +119,16 @@ def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float
 
     The fit is drawn toward a unit in proportion to its leverage, which the jackknife undoes
     (CR3 of MacKinnon, Nielsen and Webb). And under skewness a low estimate comes with a low error.
+    The units outside a subgroup have no leverage, and share its last total equally.
     """
     if not (scale := np.linalg.norm(totals)) > 0:
         return 1.0
     jackknife = cubes = sixths = 0.0
-    for start in range(0, len(totals), _BLOCK_UNITS):
-        parts = totals[start : start + _BLOCK_UNITS] / scale
+    if n_outside := count - len(leverage):
+        each = totals[-1] / scale / np.sqrt(n_outside)
+        jackknife, cubes, sixths = n_outside * each ** np.array([2, 3, 6])
+    for start in range(0, len(leverage), _BLOCK_UNITS):
+        parts = totals[: len(leverage)][start : start + _BLOCK_UNITS] / scale
         squares = parts * parts
         jackknife += _jackknife_factors(leverage[start : start + _BLOCK_UNITS]) @ squares
         cubes += squares @ parts

@@ -106,8 +106,7 @@ class Value:
                 total = float(np.var(self.draws, ddof=1))
         steps |= dict.fromkeys(["bootstrap", "few_rows", "overlap", "remainder"], total)
         if not self.is_plain:
-            added = self.allowances
-            leverage = np.append(self.leverage, 0) if units.parent else self.leverage
+            added, leverage = self.allowances, self.leverage
             steps["few_rows"] *= few_rows_factor(totals, leverage, units.count, added.unsampled)
             # Both speak for the rows of large weight, so the larger stands and they do not add.
             steps["overlap"] = np.maximum(steps["few_rows"], total + added.overlap)

@@ -34,6 +34,7 @@ from sktmle.inputs._treatment import (
     Levels,
     as_propensity,
     by_level,
+    declared_levels,
     matched,
     typed_labels,
 )

@@ -118,8 +118,7 @@ class Design:
 
     def identity(self) -> RowIdentity:
         codes = pd.factorize(self.treatment)[0]  # so that the choice of control cannot matter
-        vectors = {"T": codes, "sample_weight": self.sample_weight, "groups": self.groups}
-        return RowIdentity.of(len(self), vectors, self.fingerprint)
+        return RowIdentity.of({"T": codes, "groups": self.groups}, self.weight, self.fingerprint)
 
 
 @dataclass(frozen=True, kw_only=True)

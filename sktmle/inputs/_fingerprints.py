@@ -42,6 +42,28 @@ class Fingerprint:
             "or columns. Rows go by position, so undo any sorting or shuffling."
         )
 
+    def difference(self, other: "Fingerprint") -> str:
+        """Words for a sign that the two tables have different rows, or nothing."""
+        if None not in (self.index, other.index) and self.index != other.index:
+            return "their rows have different indexes"
+        if self.row_order is None or other.row_order is None:
+            return ""
+        if (ours := self._by_name()) and (theirs := other._by_name()):
+            pairs = np.array([[ours[name], theirs[name]] for name in ours if name in theirs])
+            if len(pairs) and _is_reordered(pairs[:, 0], pairs[:, 1]):
+                return "X has columns of the same names in both, and different values"
+            return ""
+        is_as_wide = len(self.columns) == len(other.columns)
+        if is_as_wide and _is_reordered(self.row_order, other.row_order):
+            return "X has different values (if only its columns differ, give them names)"
+        return ""
+
+    def _by_name(self) -> dict[str, Array]:
+        if self.row_order is None or all(n == f"x{j}" for j, n in enumerate(self.columns)):
+            return {}
+        names = [self.columns[j] for j in _some_columns(len(self.columns))]
+        return dict(zip(names, self.row_order, strict=False))
+
 
 @dataclass(frozen=True)
 class RowIdentity:
@@ -49,15 +71,17 @@ class RowIdentity:
 
     n_rows: int
     hashes: dict[str, str | None]  # by the name of the argument
+    weights: Array  # their sketch
     fingerprint: Fingerprint
 
     @classmethod
-    def of(cls, n_rows: int, vectors: Mapping[str, Array | None], fingerprint: Fingerprint) -> Self:
+    def of(cls, codes: Mapping[str, Array | None], weight: Array, fingerprint: Fingerprint) -> Self:
         hashes = {
             name: None if values is None else sha256(np.ascontiguousarray(values).data).hexdigest()
-            for name, values in vectors.items()
+            for name, values in codes.items()
         }
-        return cls(n_rows, hashes, fingerprint)
+        weights = sketch(weight) if np.ptp(weight) else np.array([0.0, 1, 0, 0, 0])
+        return cls(len(weight), hashes, weights, fingerprint)
 
     def difference(self, other: "RowIdentity") -> str:
         """Words for what differs, or nothing. Fits may adjust for different columns."""
@@ -66,14 +90,9 @@ class RowIdentity:
         for name, own in self.hashes.items():
             if own != other.hashes[name]:
                 return f"they differ in {name}"
-        ours, theirs = self.fingerprint, other.fingerprint
-        if None not in (ours.index, theirs.index) and ours.index != theirs.index:
-            return "their rows have different indexes"
-        if ours.row_order is None or theirs.row_order is None or ours.columns != theirs.columns:
-            return ""
-        if _is_reordered(ours.row_order, theirs.row_order):
-            return "X has the same column names in both, and different values"
-        return ""
+        if not sketches_agree(self.weights, other.weights):
+            return "they differ in sample_weight"
+        return self.fingerprint.difference(other.fingerprint)
 
 
 def sketch(values: Array) -> Array:
@@ -102,7 +121,7 @@ def row_order(X: Table) -> Array:
 
     Scaling a column, or holding it in another container, leaves this alone.
     """
-    rows, columns = _some_rows(X), np.unique(np.linspace(0, X.shape[1] - 1, _COLUMNS).astype(int))
+    rows, columns = _some_rows(X), _some_columns(X.shape[1])
     first, second = np.hsplit(np.array([_ranks(get_column(rows, int(j))) for j in columns]), 2)
     return np.nan_to_num(np.sign(first - second), nan=_UNKNOWN).astype(np.int8)
 
@@ -135,6 +154,10 @@ def count_slopes(X: Table) -> int:
 
 def _some_rows(X: Table) -> Table:
     return take(X, np.random.default_rng(0).integers(X.shape[0], size=2 * _PAIRS))
+
+
+def _some_columns(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, _COLUMNS).astype(int))
 
 
 def _comparable(column: pd.Series) -> pd.Series:

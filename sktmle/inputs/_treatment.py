@@ -38,16 +38,14 @@ class Levels:
         """These codes, in the order for showing."""
         return sorted(codes, key=self.order.index if self.order else None)
 
-    def ordered(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of estimates, with its levels in the order for showing."""
-        if not self.order or "level" not in (names := list(table.index.names)):
+    def ordered(self, table: pd.DataFrame, name: Hashable = "level") -> pd.DataFrame:
+        """A table of estimates, with this level of its index in the order for showing."""
+        if not self.order or name not in (names := list(table.index.names)):
             return table
         rank = {self.labels[code]: place for place, code in enumerate(self.order)}
-        keys = [pd.factorize(table.index.get_level_values(j))[0] for j in range(len(names))]
-        keys[names.index("level")] = [
-            rank.get(k, -1) for k in table.index.get_level_values("level")
-        ]
-        return table.iloc[np.lexsort(keys[: names.index("level") + 1][::-1])]
+        keys = [pd.factorize(table.index.get_level_values(j))[0] for j in range(names.index(name))]
+        keys.append([rank.get(label, -1) for label in table.index.get_level_values(name)])
+        return table.iloc[np.lexsort(keys[::-1])]
 
     def codes(self, T: pd.Series) -> Array:
         rows, labels = _factorized(T)

@@ -95,8 +95,8 @@ class SuperLearner(BaseEstimator, ABC):
     @classmethod
     def from_preset(cls, name: str = "default", **keywords: Any) -> Self:
         """A preset with its library spelled out as a list, to extend or to tune."""
-        members, encoder = preset_members(cls._preset_kind, name), TableEncoder(level_codes=True)
-        return cls(members, preprocessor=encoder, preset=name, **keywords)
+        keywords.setdefault("preprocessor", TableEncoder(level_codes=True))
+        return cls(preset_members(cls._preset_kind, name), preset=name, **keywords)
 
     def fit(self, X: Table, y: Vector, sample_weight: Vector = None, groups: Vector = None) -> Self:
         """Cross-validate the library, solve for the weights, and refit on all rows."""
@@ -179,13 +179,13 @@ class SuperLearner(BaseEstimator, ABC):
     def _library(self, pooled: int = 0) -> Library:
         """``pooled`` is the number of last columns of X that give the treatment."""
         check_option(self.discrete, "discrete", [False, True])
+        check_option(self.preset, "preset", [None, *PRESETS])
         kind, preset, encoder = self._preset_kind, self._preset, self.preprocessor
         pooled = pooled if self._adds("pooling") else 0
         if isinstance(self.estimators, str):
             members = dict(preset_members(kind, self.estimators, pooled))
             encoder = TableEncoder(level_codes=True) if encoder is None else encoder
         else:
-            check_option(preset, "preset", [None, *PRESETS])
             members = self._checked_members()
             if preset and pooled:
                 members = pooled_members(kind, preset, members, pooled)

@@ -22,6 +22,7 @@ from sktmle.learners.engine import grid_entries, last_step, own_parameters, part
 from sktmle.learners.presets import PRESETS
 from sktmle.learners.stacking import Classification, Kind, Regression
 
+_OF_PREDICTIONS = "calibration", "balancing", "final_regression"
 # The settings that reweight classes in scikit-learn and the boosters, with a value that does not.
 _DISTORTING: dict[str, Any] = {
     **dict.fromkeys(["class_weight", "class_weights", "auto_class_weights"], "None"),
@@ -53,7 +54,13 @@ def is_preset(learner: Learner) -> bool:
 
 
 def adds(learner: Learner, addition: str) -> bool:
-    """Is it a preset that has this one of its ``ADDITIONS`` switched on?"""
+    """Is it a preset that has this one of its ``ADDITIONS`` switched on?
+
+    One inside a search keeps those that need nothing but its held-out predictions.
+    """
+    keys = [key for _, key in grid_entries(learner)]
+    if keys and addition in _OF_PREDICTIONS and not any("preprocessor" in key for key in keys):
+        learner = getattr(learner, "estimator", None)
     return isinstance(learner, SuperLearner) and learner._adds(addition)
 
 

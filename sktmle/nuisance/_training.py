@@ -15,6 +15,7 @@ from sktmle.inputs import (
     ModelErrors,
     Outcome,
     Propensity,
+    TableEncoder,
     append_columns,
     as_propensity,
     count_slopes,
@@ -183,7 +184,7 @@ class Learners:
             outcome = outcome.with_design(propensity=self._propensity(treatment, outcome))
         is_regression = arms and design.splits and isinstance(self.kind, Regression)
         if is_regression and self.pool_arms and adds(self.outcome, "final_regression"):
-            encoder = arms[self.arms[0]].model._preprocessor
+            encoder = self._encoder(arms[self.arms[0]], design)
             outcome = replace(outcome, predictions=with_ancova(outcome, encoder.without_codes))
         models = FittedModels(
             propensity=None if treatment is None else treatment.model,
@@ -195,11 +196,18 @@ class Learners:
         )
         return models, outcome
 
+    def _encoder(self, held_out: HeldOut, design: Design) -> TableEncoder:
+        """A preset's reading of X. Inside a search, it has one only for each fold."""
+        if isinstance(encoder := held_out.model._preprocessor, TableEncoder):
+            return encoder
+        rows = design.counted_rows(self.train_size or len(design))
+        return TableEncoder(level_codes=True).fit(take(design.X, rows))
+
     def _propensity(self, held_out: HeldOut, outcome: Outcome) -> Propensity:
         design, chances, learner = outcome.design, held_out.values, self.propensity
         categories, error = [], None
         if design.splits and adds(learner, "balancing"):
-            levels = held_out.model._preprocessor.many_levels(design.X)
+            levels = self._encoder(held_out, design).many_levels(design.X)
             categories = predictive_categories(levels, design)
         if design.splits and adds(learner, "calibration"):
             # A row's outcome is in the predictions for the rest of its level. Calibrated on those

@@ -22,8 +22,9 @@ _MOST_BEND = 0.5
 _OWN_LEVELS = "level", "parameter", "quantile", "threshold"  # in the order in which they nest
 
 
-def check_same_rows(rows: Mapping[Hashable, RowIdentity]) -> None:
-    for (first, ours), (second, theirs) in combinations(rows.items(), 2):
+def check_same_rows(rows: Mapping[Hashable, Sequence[RowIdentity]]) -> None:
+    each = [(name, one) for name, own in rows.items() for one in own]
+    for (first, ours), (second, theirs) in combinations(each, 2):
         if difference := ours.difference(theirs):
             raise ValueError(
                 f"{first!r} and {second!r} are not fits of the same rows: {difference}. Fit both "
@@ -64,12 +65,24 @@ def joined_index(parts: Mapping[Hashable, pd.Index]) -> pd.Index:
     outer = "name"
     while outer in levels:
         outer = f"outer {outer}"
-    # Levels in the order of the rows keep the index sorted, which pandas wants for lookups.
-    columns = (
-        pd.Index(column, tupleize_cols=False) for column in map(list, zip(*rows, strict=True))
-    )
+    columns = [pd.Index(list(column), tupleize_cols=False) for column in zip(*rows, strict=True)]
+    return _in_row_order(columns, [outer, *levels])
+
+
+def _in_row_order(columns: Sequence[pd.Index], names: Sequence[Hashable]) -> pd.Index:
+    """Levels in the order of the rows keep an index sorted, which pandas wants for lookups."""
     codes, labels = zip(*map(pd.factorize, columns), strict=True)
-    return pd.MultiIndex(labels, codes, names=[outer, *levels])
+    return pd.MultiIndex(labels, codes, names=names) if columns[1:] else columns[0]
+
+
+def alike_across_groups(index: pd.Index) -> Array:
+    """For each estimate of the first group, its position in every group. It goes by its labels."""
+    groups = pd.factorize(index.get_level_values(0))[0]
+    kinds = pd.factorize(index.droplevel(0))[0] if index.nlevels > 1 else 0 * groups
+    if np.ptp(pd.crosstab(groups, kinds).to_numpy(), axis=0).any():
+        raise ValueError("The joined fits do not have the same estimates to compare.")
+    positions = np.lexsort((kinds, groups)).reshape(groups.max() + 1, -1).T
+    return np.asarray(positions[positions[:, 0].argsort()])
 
 
 def derived(
@@ -79,31 +92,48 @@ def derived(
     if not callable(function):
         raise ValueError(f"derive takes a function of the estimates; got {function!r}.")
 
-    def at(estimates: Array) -> pd.Series:
+    def call(estimates: Array) -> pd.Series:
         with np.errstate(all="ignore"), ignoring(category=pd.errors.PerformanceWarning):
             return _as_results(function(pd.Series(estimates, index, copy=True)))
 
+    def at(estimates: Array) -> pd.Series:
+        """Results go by their labels, as the function may sort them."""
+        result = call(estimates)
+        return result if result.index.equals(centre.index) else result.reindex(centre.index)
+
     scale = np.where(inference.log_scale, inference.estimate, 1.0)
-    centre, found = at(inference.estimate), []
+    centre, found = call(inference.estimate), []
     for values in splits:
         estimates = np.array([value.estimate for value in values])
         slopes = _jacobian(at, estimates, inference.stderr * scale)
         found.append([_combined(values, *pair) for pair in zip(at(estimates), slopes, strict=True)])
     slopes = _jacobian(at, inference.estimate, inference.stderr * scale)
-    for k, (label, own) in enumerate(zip(centre.index, slopes, strict=True)):
-        if not np.isfinite(centre.iloc[k]):
-            warn(
-                f"The derived {label!r} is {centre.iloc[k]}, so it has no interval.",
-                InferenceWarning,
-            )
+    if np.isfinite(centre).all() and not slopes.any():
+        raise ValueError(
+            "The function's result does not change with the estimates, so it has no interval. "
+            "The function must be smooth: it cannot round or compare them."
+        )
+    for k, ((label, result), own) in enumerate(zip(centre.items(), slopes, strict=True)):
+        if not (np.isfinite(result) and own.any()):
+            state = f"constant at {result:g}" if np.isfinite(result) else result
+            warn(f"The derived {label!r} is {state}, so it has no interval.", InferenceWarning)
         elif reason := _roughness(at, k, own, inference, index):
             warn(f"The interval of the derived {label!r} is rough, as {reason}.", InferenceWarning)
-    return centre.index, found
+    return _tidied(centre.index), found
+
+
+def _tidied(index: pd.Index) -> pd.Index:
+    """Without what is left of the blanks in a joined index."""
+    if index.nlevels == 1:
+        return index.infer_objects()
+    levels = [index.get_level_values(j).infer_objects() for j in range(index.nlevels)]
+    levels = [level for level in levels if set(level) != {""}] or levels
+    return _in_row_order(levels, [level.name for level in levels])
 
 
 def _as_results(result: Any) -> pd.Series:
     if not isinstance(result, Mapping | pd.Series) and np.ndim(result) == 0:
-        result = {"derived": result}
+        result = pd.Series({"derived": result}).rename_axis("parameter")
     try:
         series = pd.Series(result)
     except ValueError:
@@ -113,7 +143,7 @@ def _as_results(result: Any) -> pd.Series:
             "The function must return a number, or a dict, Series or list of numbers; got "
             f"{result!r}."
         )
-    names = [name or f"parameter{k or ''}" for k, name in enumerate(series.index.names)]
+    names = [name or f"name{k or ''}" for k, name in enumerate(series.index.names)]
     return series.astype(float).rename_axis(names)
 
 
@@ -131,13 +161,9 @@ def _jacobian(at: Callable[[Array], pd.Series], estimates: Array, stderr: Array)
 
 
 def _combined(values: Sequence[Value], estimate: float, slopes: Array) -> Value:
-    if not (np.isfinite(estimate) and np.isfinite(slopes).all()):
+    used = np.flatnonzero(slopes)
+    if not (used.size and np.isfinite(estimate) and np.isfinite(slopes).all()):
         return replace(combine(values[:1], estimate, [np.nan]), is_fragile=False)
-    if not (used := np.flatnonzero(slopes)).size:
-        raise ValueError(
-            "A result of the function does not change with the estimates, so it has no interval. "
-            "The function must be smooth: it cannot round or compare them."
-        )
     return combine([values[k] for k in used.tolist()], estimate, slopes[used])
 
 
@@ -159,18 +185,16 @@ def _roughness(
     covariance = (inference.covariance * np.outer(scale, scale))[np.ix_(used, used)]
     with np.errstate(invalid="ignore"):
         direction = np.nan_to_num(covariance, posinf=0) @ slopes[used]
-        if not (error := np.sqrt(slopes[used] @ direction)) > 1e-6 * np.abs(slopes[used]) @ np.sqrt(
-            np.nan_to_num(np.diag(covariance))
-        ):
-            return "" if error >= 0 else "the function has no slope at the estimates"
+        error = np.sqrt(np.maximum(slopes[used] @ direction, 0))
+        most = np.abs(slopes[used]) @ np.sqrt(np.nan_to_num(np.diag(covariance)))
+    if not error > 1e-6 * most:  # the errors cancel, or cannot be had
+        return "" if error >= 0 else "the function has no slope at the estimates"
     # The likeliest estimates under which the result would be at each end of its interval.
     for side in (-1.96, 1.96):
         moved = estimates.copy()
         moved[used] += side * direction / error
-        if (
-            not abs((at(moved) - at(estimates)).iloc[result] - side * error)
-            < _MOST_BEND * 1.96 * error
-        ):
+        bend = at(moved).iloc[result] - at(estimates).iloc[result] - side * error
+        if not abs(bend) < _MOST_BEND * 1.96 * error:
             return (
                 "the function bends sharply within the estimates' errors, as a ratio does when "
                 "its denominator could be near zero"

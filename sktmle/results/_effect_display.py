@@ -39,6 +39,7 @@ class EffectDisplay(RowDisplay):
         estimates = estimator._estimates()
         data = estimates.summary(level)
         data[["band_lower", "band_upper"]] = estimates.conf_int(level, simultaneous=True)
+        data = estimates._groups.ordered(data, data.index.names[0])
         display = cls(estimates._levels.ordered(data), level, estimates._null)
         display._label = estimates._label
         return display

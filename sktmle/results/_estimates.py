@@ -19,7 +19,13 @@ from sktmle.inference import (
 )
 from sktmle.inputs import Design, Levels, RowIdentity
 from sktmle.learners.engine import limited_threads
-from sktmle.results._composition import check_same_rows, derived, joined_index, side_by_side
+from sktmle.results._composition import (
+    alike_across_groups,
+    check_same_rows,
+    derived,
+    joined_index,
+    side_by_side,
+)
 from sktmle.results._effect_display import EffectDisplay
 
 OWN_NAMES = ("parameter", "quantile", "threshold")  # of indexes that list no arms or groups
@@ -107,7 +113,7 @@ class Summaries:
             index, splits = derived(function, own._values or (), own._index, own._inference)
             flags = {"too_small": np.array([value.is_fragile for value in splits[0]])}
             found = Estimates(index, infer(splits), None, flags, 0.0)
-        return found._of_rows(own, splits, own._resamples)
+        return found._made_from([own], splits, own._resamples)
 
 
 class Estimates(Summaries):
@@ -125,10 +131,10 @@ class Estimates(Summaries):
     """
 
     _label = "Estimate"  # of a plot's axis
-    _levels = Levels()  # of T, for their order in a plot
+    _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
     # What ``join`` and ``derive`` need, which older pickles lack.
     _values: Splits | None = None
-    _rows: RowIdentity | None = None
+    _rows: tuple[RowIdentity, ...] = ()  # of each fit behind them
     _resamples: str | None = None  # the same for bootstraps that drew the same rows
 
     def __init__(
@@ -163,7 +169,7 @@ class Estimates(Summaries):
         """The one road from values to estimates."""
         found = cls(index, infer(splits), None, flags, null, label)
         found._values, found._resamples = splits, resamples
-        found._rows, found._levels = design.identity(), design.levels
+        found._rows, found._levels = (design.identity(),), design.levels
         return found
 
     @property
@@ -226,10 +232,11 @@ class Estimates(Summaries):
         label = first._label if len({part._label for part in each}) == 1 else "Estimate"
         index = joined_index({name: part._index for name, part in found.items()})
         joined = Estimates(index, inference, None, flags, null, label)
-        return joined._of_rows(first, splits, first._resamples if is_paired else None)
+        return joined._made_from(each, splits, first._resamples if is_paired else None)
 
-    def _of_rows(self, source: "Estimates", splits: Splits, resamples: str | None) -> Self:
-        self._rows, self._levels = source._rows, source._levels
+    def _made_from(self, parts: list["Estimates"], splits: Splits, resamples: str | None) -> Self:
+        self._rows = tuple(rows for part in parts for rows in part._rows)
+        self._levels = parts[0]._levels
         self._values, self._resamples = splits, resamples
         return self
 
@@ -252,10 +259,9 @@ class Estimates(Summaries):
         and a column left_out then counts them.
         """
         index = self._index
-        if (n_groups := index.get_level_values(0).nunique()) < 2 or index.names[0] in OWN_NAMES:
+        if index.get_level_values(0).nunique() < 2 or index.names[0] in OWN_NAMES:
             raise ValueError("There is only one arm or subgroup, so there is nothing to compare.")
-        if index.nlevels > 1 and (index.droplevel(0).value_counts() % n_groups).any():
-            raise ValueError("The joined fits do not have the same estimates to compare.")
+        columns = alike_across_groups(index)
         if "log_scale" in self._flags:
             raise ValueError("A ratio cannot be compared with an estimate on another scale.")
         # An arm whose outcome never varies has no error of its own, and is compared all the same.
@@ -266,9 +272,8 @@ class Estimates(Summaries):
             has_influence = np.array([value.has_influence for value in self._values[0]])
         usable &= ~np.isnan(self.stderr_) | has_influence
         usable &= ~np.asarray(self._flags.get("too_small", False))
-        columns = np.arange(len(index)).reshape(n_groups, -1).T
         rows = [equality_test(self._inference, column[usable[column]]) for column in columns]
-        labels = index[: len(rows)].droplevel(0) if index.nlevels > 1 else index.names
+        labels = index[columns[:, 0]].droplevel(0) if index.nlevels > 1 else index.names
         table = pd.DataFrame(rows, labels, ["statistic", "df", "p_value"])
         return table if usable.all() else table.assign(left_out=np.sum(~usable[columns], axis=1))
 

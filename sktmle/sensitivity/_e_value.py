@@ -35,7 +35,7 @@ def e_value(effect: CausalEstimator, *, level: float = 0.95) -> SensitivityTable
         A data frame with a row for each estimate, and the columns ``risk_ratio``, ``e_value``,
         ``e_value_ci`` (for the confidence limit nearer 1) and ``is_approximate``.
     """
-    fit = fit_of(effect, "e_value", Mean, Exceedance)
+    fit = fit_of(effect, "e_value", Mean, Exceedance, is_lean=True)
     outcome, estimand, found = fit.outcome, fit.estimand, fit.estimates
     check_level(level)
     if len(outcome.design.arms) < 2:

@@ -61,6 +61,7 @@ class CountedRidge(Counted, Ridge):
     pass
 
 
+@pytest.mark.filterwarnings("ignore::sktmle.PositivityWarning")
 @pytest.mark.parametrize(
     ("cls", "options", "n_propensities"),
     [
@@ -78,6 +79,8 @@ def test_only_the_learners_that_the_answer_needs_are_trained(cls, options, n_pro
     CountedLogistic.fits = CountedRidge.fits = 0
     effect = cls(CountedLogistic(), CountedRidge(), cv=3, random_state=0, **options).fit(X, T, Y)
     summary, _ = effect.summary(), (effect.arms(), effect.covariance_, effect.derive(np.sum))
+    assert "estimate_" in dir(effect) and cls.__name__ in effect._repr_html_()
+    assert len(effect.subgroups(X[:, 1] > 0).summary()) == 2 * len(effect.clipping_path([0.1]))
     assert (CountedLogistic.fits, CountedRidge.fits) == (n_propensities, 0)
 
     # The others are trained when first needed, on X as it was, and are those of any other method.
@@ -98,3 +101,11 @@ def test_a_pickle_of_such_a_fit_has_its_learners_and_no_x():
     assert X[7].tobytes() not in stored
     wanted = linear(AverageTreatmentEffect).fit(X, T, Y).predict(X)
     np.testing.assert_array_equal(pickle.loads(stored).predict(X), wanted)
+
+
+def test_a_learner_that_fails_late_says_why_it_was_trained():
+    X, T, Y = simple_data()
+    X[0, 0] = np.nan
+    effect = linear(AverageTreatmentEffect, method="unadjusted").fit(X, T, Y)
+    with pytest.raises(sktmle.LearnerError, match=r"(?s)trained only now.*NaN"):
+        effect.diagnostics()

@@ -10,6 +10,8 @@ from scipy.special import expit
 
 import sktmle
 from sktmle import AverageTreatmentEffect, Nuisances
+from sktmle.inference._allowances import few_rows_factor
+from sktmle.inference._units import Units
 from tests.helpers import COMPOSED, by_level, linear, simple_data, three_levels
 
 everyone = pytest.mark.parametrize("cls", COMPOSED)
@@ -125,3 +127,13 @@ def test_groups_that_share_clusters_are_correlated_as_their_influence_values_are
     totals = pd.DataFrame(groups.influence_).groupby(clusters).sum()
     correlation = groups.covariance_[0, 1] / groups.stderr_.prod()
     assert correlation == pytest.approx(totals.corr().iloc[0, 1]) and correlation > 0.2
+
+
+def test_a_groups_own_rows_give_the_allowance_that_all_rows_would():
+    """A quantile's influence values do not sum to zero, so the other rows count too."""
+    rng, units, rows = np.random.default_rng(0), Units.of(np.ones(200), None), np.arange(20)
+    influence, leverage = rng.exponential(size=20) ** 2, np.full(20, 0.05)
+    local = few_rows_factor(units.within(rows).totals(influence), leverage, 200, 0.0)
+    totals = units.totals(np.pad(10 * influence, (0, 180)))
+    assert local == pytest.approx(few_rows_factor(totals, np.pad(leverage, (0, 180)), 200, 0.0))
+    assert local > 1.1

@@ -79,3 +79,8 @@ def test_doubles_that_single_precision_cannot_tell_apart_stay_apart():
     T = np.array([0.1, 0.1 + 1e-12, 0.5, 0.7])[CODES]
     effect = linear(sktmle.AverageTreatmentEffect, control_label=0.1 + 1e-12).fit(X, T, Y)
     assert effect.summary().index.tolist() == [0.1, 0.5, 0.7]
+
+
+def test_subgroups_are_drawn_in_their_declared_order_too():
+    effect = linear(sktmle.AverageTreatmentEffect).fit(X, np.arange(800) % 2, Y)
+    assert effect.subgroups(DECLARED).plot().data.index.tolist() == ORDER

@@ -172,6 +172,8 @@ if __name__ == "__main__":
     learners = [sktmle.SuperLearnerDensity(**options), sktmle.QuantileGridDensity(n_quantiles=3)]
     fits = [e.fit(X, treatment(e), Y) for e in causal] + [learner.fit(X, Y) for learner in learners]
     fits += [fits[9].arms(), sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=8, cv=2).fit(X, Y)]
+    family = sktmle.Estimates.join({"all": fits[4], "treated": fits[5]})
+    fits += [family, family.derive(lambda e: {"all": e.iloc[0], "gap": e.iloc[1] - e.iloc[0]})]
     with gzip.open(DATA / f"format{FORMAT}.pickle.gz", "xb") as file:
         pickle.dump(versions(), file)
         pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)

@@ -263,3 +263,44 @@ def test_so_does_a_quantile_on_a_point_mass():
     zeros = linear(QuantileTreatmentEffect, quantiles=0.2).fit(X, T, np.maximum(Y - 8.5, 0))
     with pytest.warns(sktmle.InferenceWarning, match="single point"):
         zeros.derive(lambda e: 2 * e)
+
+
+def test_joined_fits_are_compared_by_label_and_not_by_position():
+    up, down = (linear(QuantileTreatmentEffect, quantiles=q) for q in ([0.3, 0.7], [0.7, 0.3]))
+    pairs = [(up.fit(X, T, Y), down.fit(X, T, Y)), (mean().arms(), mean(control_label=1).arms())]
+    for first, second in pairs:
+        test = Estimates.join({"a": first, "b": second}).equality_test()
+        assert test.index.tolist() == first.summary().index.tolist()
+        np.testing.assert_allclose(test["p_value"], 1, atol=1e-3)
+
+
+@quiet
+def test_rows_are_compared_with_every_part_and_columns_by_their_names():
+    frame, shuffled = (pd.DataFrame(x, columns=list("abc")) for x in (X, within_arms()["x"]))
+    family = Estimates.join({"few": mean(x=X[:, :1]), "all": mean(x=frame)})
+    for other in (shuffled, shuffled[["c", "a"]], shuffled.to_numpy()):
+        with pytest.raises(ValueError, match="not fits of the same rows"):
+            Estimates.join({"family": family, "other": mean(x=other)})
+    weight = np.linspace(1, 2, 500)
+    parts = {
+        name: mean(x=frame[[name]], design={"sample_weight": own})
+        for name, own in {"a": weight, "b": 3 * weight.astype(np.float32)}.items()
+    }
+    assert Estimates.join(parts).covariance_[0, 1] > 0
+
+
+def test_a_function_may_sort_its_results_or_hold_one_constant():
+    groups = mean(Y - T * X[:, 1], n_repeats=3).subgroups(np.arange(500) % 5)
+    found = groups.derive(lambda effects: effects.sort_values()).summary().sort_index()
+    pd.testing.assert_frame_equal(found, groups.summary(), rtol=1e-5)
+    with pytest.warns(sktmle.InferenceWarning, match="0 is constant at 1"):
+        relative = mean().arms().derive(lambda arm: arm / arm[0])
+    np.testing.assert_allclose(relative.stderr_, [np.nan, *mean(contrast="lift").stderr_])
+    named = mean().arms().derive(lambda arm: {"old": arm[0], "new": arm[1]})
+    assert named.equality_test()["p_value"].item() < 0.001
+
+
+def test_a_curve_that_is_taken_out_of_a_family_is_a_curve_again():
+    curve = linear(QuantileTreatmentEffect, quantiles=[0.3, 0.7]).fit(X, T, Y)
+    found = Estimates.join({"mean": mean(), "curve": curve}).derive(lambda e: e["curve"])
+    pd.testing.assert_index_equal(found.plot().data.index, curve.summary().index)

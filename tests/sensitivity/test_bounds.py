@@ -431,3 +431,12 @@ def test_the_e_value_of_mostly_zero_spend_is_exact_and_of_nothing_is_none():
     )
     assert found.iloc[0].tolist() == lift.iloc[0].tolist()
     assert "no E-value" in e_value(linear(AverageTreatmentEffect).fit(X, T, T * (Y > 0))).explain()
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
+def test_a_density_can_sharpen_the_bounds_of_a_lone_mean():
+    X, T, Y = simple_data(300)
+    effect = linear(sktmle.MissingOutcomeMean).fit(X, T, Y)
+    sharp, plain = (odds_bounds(effect, 1.5, X=own)[["lower", "upper"]] for own in (X, None))
+    assert sharp["lower"].item() < effect.estimate_[0] < sharp["upper"].item()
+    np.testing.assert_allclose(sharp, plain, atol=0.1)

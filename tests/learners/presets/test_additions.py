@@ -148,3 +148,17 @@ def test_without_screening_every_member_meets_every_fold():
 def test_unknown_names_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         fitted(simple_data(), 0.5, SuperLearnerRegressor(**{"estimators": "fast", **options}))
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
+def test_a_search_around_the_preset_itself_keeps_what_needs_only_its_predictions():
+    def search(cls):
+        return GridSearchCV(cls.from_preset("fast", cv=2), {"splines__term_penalty": [1]}, cv=2)
+
+    X, T, Y = stores()
+    effect = fitted((X, T, Y), search(SuperLearnerClassifier), "fast")
+    totals = pd.Series(T / effect.raw_propensity_ - (1 - T) / (1 - effect.raw_propensity_))
+    assert totals.groupby(X["store"]).sum().abs().median() < 1e-6
+    X, _, Y = simple_data(400)
+    trial = fitted((X, np.arange(400) % 2, Y), 0.5, search(SuperLearnerRegressor))
+    assert np.mean((Y - trial.nuisances_[0].outcome[1])[1::2]) == pytest.approx(0, abs=1e-9)
