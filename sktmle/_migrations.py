@@ -73,6 +73,9 @@ def install() -> None:
     # Formats 1 and 2 come through __setstate__, and so do users' own subclasses in any format.
     for name, migration in _MIGRATIONS.items():
         CLASSES[name].__setstate__ = migration
+    # The manual of version 0.1 showed subclasses that name their estimand through these two hooks.
+    CLASSES["Effect"]._estimand = lambda self: self._parts()
+    CLASSES["Effect"]._effect = lambda self, estimand, learner: estimand
 
 
 def _class_of(name: str) -> Any:

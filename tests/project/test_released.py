@@ -6,12 +6,17 @@
 import inspect
 import json
 import pkgutil
+from dataclasses import dataclass
 from importlib import import_module
 
 import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import sktmle
-from tests.helpers import DATA
+from sktmle.estimands._estimand import Estimand
+from sktmle.estimands._means import Expectation
+from sktmle.estimators._base import Effect
+from tests.helpers import DATA, simple_data
 
 RECORD = DATA / "released.json"
 
@@ -82,6 +87,27 @@ def test_released_calls_are_still_accepted():
 def test_todays_names_are_on_record():
     released = json.loads(RECORD.read_text("utf-8"))
     assert not [name for name, new in public() if released.get(name) != new]
+
+
+def test_a_subclass_from_the_manual_of_version_0_1_still_fits_and_describes_itself():
+    class Positive(Expectation):
+        def transform(self, y):
+            return y > 0
+
+    @dataclass(eq=False, repr=False)
+    class PositiveEffect(Effect):
+        density_learner: object = None
+
+        def _parts(self):
+            estimand = Estimand.named(Positive(), "difference", "all")
+            return self._effect(estimand, self.density_learner)
+
+    old, built_in = (
+        cls(LogisticRegression(), Ridge(), random_state=0).fit(*simple_data())
+        for cls in (PositiveEffect, sktmle.ExceedanceEffect)
+    )
+    assert abs(old.estimate_ - built_in.estimate_) < built_in.stderr_ / 10
+    assert "the mean of Positive(Y)" in old.report().question
 
 
 if __name__ == "__main__":
