@@ -92,7 +92,7 @@ def test_todays_names_are_on_record():
 def test_a_subclass_from_the_manual_of_version_0_1_still_fits_and_describes_itself():
     class Positive(Expectation):
         def transform(self, y):
-            return y > 0
+            return 1.0 * (y > 0)
 
     @dataclass(eq=False, repr=False)
     class PositiveEffect(Effect):
