@@ -127,8 +127,9 @@ def _answer(function, seed, cell, folder, timed):
 
 def _fitted_nuisances(estimator, X, T, Y):
     """The first half of ``fit``, so that no targeting or inference counts among their causes."""
-    analysis, outcome = estimator._prepared(X, T, Y, {})
-    _, repeats = analysis.learners.fit(analysis.split(outcome, estimator.n_repeats))
+    outcomes, _ = estimator._prepared(X, T, Y, {})
+    outcomes.train(is_lean=False)
+    [repeats] = outcomes.repeats.values()
     return tuple(map(Nuisances._of, repeats))
 
 

@@ -40,10 +40,9 @@ from sktmle.report import (
     Diagnostics,
     DistributionDisplay,
     OverlapDisplay,
-    Report,
     StackingDisplay,
 )
-from sktmle.results import EffectDisplay, Estimates
+from sktmle.results import ByOutcome, EffectDisplay, Estimates, Report
 
 _migrations.install()
 
@@ -54,6 +53,7 @@ __all__ = [
     "AverageTreatmentEffect",
     "BalanceDisplay",
     "BinnedHazardDensity",
+    "ByOutcome",
     "ConditionalEffectDisplay",
     "DataWarning",
     "Diagnostics",

@@ -24,7 +24,7 @@ from sktmle.inputs import (
     Propensity,
     TableEncoder,
 )
-from sktmle.learners.presets import PRESETS, preset_members
+from sktmle.learners.presets import preset_members
 from sktmle.learners.presets.splines import Layout, renamed_parameters
 from sktmle.nuisance import Nuisances, Provenance
 from sktmle.results import Estimates
@@ -220,7 +220,7 @@ def _super_learner(self: Any, state: State) -> None:
     vars(self).update({"preset": None, "without": ()} | state)
     if "preset" not in state and isinstance(self.preprocessor, TableEncoder):
         members = self._members()
-        for name in PRESETS if "xgboost" in "".join(members) else PRESETS[:-1]:
+        for name in ("thorough",) if "xgboost" in "".join(members) else ("fast", "default"):
             if _settings(dict(preset_members(self._preset_kind, name))) == _settings(members):
                 self.preset = name
 

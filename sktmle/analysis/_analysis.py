@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from sktmle._typing import Array, Folds, Table
 from sktmle.analysis._setup import TrainSize, choose_learners, row_limit, too_many_rows, train_size
 from sktmle.checks import Concern
-from sktmle.estimands import Contrast, Estimand, Solution
+from sktmle.estimands import Estimand, Mean, MeanRatio, Solution
 from sktmle.exceptions import InferenceWarning, TargetingWarning, warn
 from sktmle.inputs import Coding, Outcome, check_option
 from sktmle.learners.engine import draw_seed, spawn_seeds
 from sktmle.methods import Method, Problem
 from sktmle.nuisance import Learners, arm_sizes, check_clip, fold_labels, make_arms, make_folds
 from sktmle.partitions import Partitioned
-from sktmle.results import Estimates
+from sktmle.results import Contrast, Estimates
 
 
 class Draws(NamedTuple):
@@ -111,8 +111,14 @@ class Analysis:
             return outcome
         return outcome.with_design(splits=make_folds(outcome, self.cv, outcome.design.seed))
 
-    def problem(self, outcome: Outcome) -> Problem:
-        """The arms of an outcome that has its predictions."""
+    def problem(self, outcome: Outcome, known: list[Problem] | None = None) -> Problem:
+        """The arms of an outcome that has its predictions.
+
+        ``known`` collects the problems of other outcomes, with which it may share its weights.
+        """
+        for other in known or ():
+            if (found := other.beside(outcome, self.learners)) is not None:
+                return found
         outcome = self.with_folds(outcome) if "X" in self.method._needs else outcome
         design, target = outcome.design, self.estimand.population.target(outcome.design)
         overlap = make_arms(outcome, self.clip, target)
@@ -122,7 +128,19 @@ class Analysis:
                 f"{target.name}, so the arms do not overlap."
             )
         is_plain = self.method._is_published() and not self.cross_fit
-        return Problem(outcome, overlap, self.method, self.learners, is_plain)
+        found = Problem(outcome, overlap, self.method, self.learners, is_plain)
+        if known is not None and found.beside(outcome, self.learners) is not None:
+            known.append(found)
+        return found
+
+    def over(self, denominator: "Analysis") -> "Analysis":
+        """That of the ratio of two outcomes' means."""
+        means = (cast(Mean, one.estimand.functional) for one in (self, denominator))
+        return replace(
+            self,
+            estimand=replace(self.estimand, functional=MeanRatio(*means)),
+            learners=replace(self.learners, denominator=denominator.learners),
+        )
 
     def estimate(
         self, problems: Sequence[Problem], draws: Draws | None = None
@@ -140,9 +158,10 @@ class Analysis:
             label=estimand.label(outcome),
             resamples=resamples,
         )
-        for category, message in estimand.concerns(solutions) + self._concerns(
-            estimates, solutions
-        ):
+        if outcome.design.unsummed is not None and outcome.denominator is None:
+            estimates._flags["per_group"] = True
+        concerns = estimand.concerns(solutions) + self._concerns(estimates, solutions)
+        for category, message in concerns:
             warn(message, category)
         return estimates, solutions
 

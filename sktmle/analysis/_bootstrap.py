@@ -18,7 +18,7 @@ def bootstrap(analysis: Analysis, problem: Problem, count: int) -> Draws:
     """The draws that can give all the estimates that the estimand requires."""
     estimand, own = analysis.estimand, problem.outcome
     required = estimand.required(estimand.solve(problem))
-    outcome = Outcome(design=own.design, y=own.y, name=own.name)  # workers need no predictions
+    outcome = own.unfitted(own.design)  # workers need no predictions
     return _Resampler(analysis, outcome, required).run(spawn_seeds(own.design.seed, count))
 
 

@@ -1,20 +1,20 @@
 """What a fit leaves behind. The estimators' methods, the report and the tools all start from it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+import pandas as pd
 
-from sktmle._typing import Array, Table
+from sktmle._typing import Array, Table, Vector
 from sktmle.analysis._analysis import Analysis, Draws
-from sktmle.analysis._bootstrap import bootstrap
-from sktmle.analysis._setup import read_inputs
+from sktmle.analysis._bootstrap import bootstrap, simulate
+from sktmle.analysis._subgroups import Subgroups
 from sktmle.checks import changed_rows_message, positivity_concern, sample_ratio_message
-from sktmle.estimands import Contrast, Estimand, Exceedance, Functional, Mean, Quantiles, Solution
+from sktmle.estimands import Estimand, Solution
 from sktmle.exceptions import (
     DataWarning,
     LearnerError,
@@ -24,15 +24,22 @@ from sktmle.exceptions import (
     held_warnings,
     warn,
 )
-from sktmle.inference import discrete_positions, median_weights
-from sktmle.inputs import Design, Outcome, as_fitted_table
+from sktmle.inference import Splits, discrete_positions, median_weights
+from sktmle.inputs import (
+    Design,
+    Levels,
+    Outcome,
+    declared_levels,
+    per_group,
+    read_outcome,
+    summed_design,
+    with_table,
+)
 from sktmle.learners.engine import limited_threads, spawn_seeds
 from sktmle.methods import Attributes, Problem
 from sktmle.nuisance import FittedModels, Nuisances, Overlap, make_arms
 from sktmle.partitions import Partitioned, learners_on_cluster
-from sktmle.results import Estimates
-
-_NOUNS = {Mean: "means", Quantiles: "quantiles", Exceedance: "exceedances"}
+from sktmle.results import Contrast, Estimates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,21 +56,33 @@ class Fit:
     untrained: tuple[Outcome, ...] = ()
 
     @classmethod
-    def of(cls, analysis: Analysis, repeats: Sequence[Outcome], n_bootstrap: int = 0) -> "Fit":
-        """From the outcome with its predictions, once for each repeat."""
-        problems = list(map(analysis.problem, repeats))
-        first, estimand, design = problems[0], analysis.estimand, repeats[0].design
+    def of(
+        cls,
+        analysis: Analysis,
+        problems: Sequence[Problem],
+        n_bootstrap: int = 0,
+        like: "Fit | None" = None,
+    ) -> "Fit":
+        """From each repeat's problem. ``like`` is the fit of another outcome in the same design."""
+        first, estimand, design = problems[0], analysis.estimand, problems[0].design
         draws = bootstrap(analysis, first, n_bootstrap) if n_bootstrap else None
-        changed_rows = changed_rows_message(design)
-        for message in (sample_ratio_message(first.outcome), changed_rows):
-            if message:
-                warn(message, DataWarning)
+        if like is None:
+            sample_ratio, changed_rows = (
+                sample_ratio_message(first.outcome),
+                changed_rows_message(design),
+            )
+        else:
+            sample_ratio, changed_rows = (
+                like.attributes["_sample_ratio"],
+                like.attributes["_changed_rows"],
+            )
+        for message in filter(None, [sample_ratio, changed_rows]):
+            warn(message, DataWarning)
         if message := positivity_concern(first.outcome, first.overlap):
             warn(message, PositivityWarning)
         estimates, solutions = analysis.estimate(problems, draws)
         values = [value for solution in solutions for value in solution.values]
         attributes = solutions[0].attributes | {
-            "influence_": estimates.influence_,
             "arm_estimates_": _arm_estimates(solutions, len(design.levels)),
             "levels_": np.array([design.levels.labels[arm] for arm in design.arms], dtype=object),
             "converged_": all(value.converged for value in values),
@@ -71,22 +90,23 @@ class Fit:
             "propensity_clip_": first.overlap.bound,
             "population_": estimand.population.describe(design, first.overlap.target),
             "_changed_rows": changed_rows,  # a concern that takes X to find
+            "_sample_ratio": sample_ratio,
             "bootstrap_estimates_": np.empty((0, len(estimates.estimate_))),
         }
         if draws is not None:
             attributes["bootstrap_estimates_"] = estimand.resampled(design, draws.statistics)
         if (on_mass := estimand.flags(solutions[0], first.outcome).get("point_mass")) is not None:
             attributes["point_mass_"] = on_mass
-        if first.outcome.has_missing:
-            estimates._flags["n_missing"] = first.outcome.missing.sum()
-        # Values are large, and can be found again unless that takes X.
-        if "X" not in analysis.method._needs and "variance" not in estimand.steps:
-            estimates._values = None
+        below = first.outcome.denominator or first.outcome
+        if n_missing := int(np.count_nonzero(first.outcome.missing | below.missing)):
+            estimates._flags["n_missing"] = n_missing
+        estimates._concerns = held_messages()
         design = replace(design, X=None, splits=None, propensity=None)
+        alike = like.nuisances if like else [None] * len(problems)
         return cls(
             analysis=analysis,
-            outcome=Outcome(design=design, y=first.outcome.y, name=first.outcome.name),
-            nuisances=tuple(map(Nuisances._of, repeats)),
+            outcome=first.outcome.unfitted(like.design if like else design),
+            nuisances=tuple(map(Nuisances._of, [one.outcome for one in problems], alike)),
             estimates=estimates,
             attributes=attributes,
             draws=draws,
@@ -100,6 +120,67 @@ class Fit:
     @property
     def estimand(self) -> Estimand:
         return self.analysis.estimand
+
+    @property
+    def lead(self) -> "Fit":
+        """The fit that speaks for the design, as one of a family's does."""
+        return self
+
+    def estimates_of(self, ask: "Callable[[Fit], Estimates]") -> Estimates:
+        """The answer to a question that a family would put to each of its fits."""
+        found = ask(self)
+        found._concerns = tuple(dict.fromkeys(self.warnings + held_messages()))
+        return found
+
+    def table_of(self, ask: "Callable[[Fit], pd.DataFrame]") -> pd.DataFrame:
+        return ask(self)
+
+    def shed_values(self) -> Splits:
+        """Values are large, and can be found again unless that takes X. Return what is left."""
+        splits, estimates = self.estimates._values or (), self.estimates
+        self.attributes["influence_"] = table = estimates.influence_
+        if "X" in self.analysis.method._needs or "variance" in self.estimand.steps:
+            return splits
+        estimates._values = None
+        if len(splits) > 1 or self.draws is not None:
+            return [[value.bare() for value in values] for values in splits]
+        return [
+            [replace(v.bare(), influence=own) for v, own in zip(splits[0], table.T, strict=True)]
+        ]
+
+    @property
+    def sums_groups(self) -> bool:
+        return self.design.unsummed is not None
+
+    def score(self, design: Design, columns: Mapping[Hashable, pd.Series]) -> float:
+        """The log-likelihood of the models on other rows."""
+        if len(columns) > 1:
+            raise ValueError(f"The fit has one outcome, and Y has {len(columns)} columns.")
+        outcome = read_outcome(design, *next(iter(columns.items())))
+        if self.sums_groups:
+            if design.groups is None:
+                raise ValueError(
+                    "The fit summed the rows of each group for its ratios, so score needs groups."
+                )
+            with held_warnings():
+                outcome = (
+                    per_group(outcome, summed) if (summed := summed_design(design)) else outcome
+                )
+        return self.require_models().log_likelihood(outcome)
+
+    @property
+    def n_effects(self) -> int:
+        return max(len(self.design.arms) - 1, 1)
+
+    def predictor(self) -> Callable[[Table], Array]:
+        """The conditional effects, as a function that can travel without the fit's rows."""
+        return partial(
+            self.require_models().predict_effects, self.design.arms, self.design.levels.control
+        )
+
+    def with_table(self, X: Table) -> "Fit":
+        with held_warnings():  # the fit itself has given them
+            return replace(self, outcome=self.outcome.on(with_table(self.design, X)))
 
     def trained(self) -> "Fit":
         """With the learners that the estimates did not need."""
@@ -151,29 +232,65 @@ class Fit:
         target = self.estimand.population.target(outcome.design)
         return make_arms(outcome, self.attributes["propensity_clip_"], target)
 
-    def problems(self, analysis: Analysis | None = None) -> list[Problem]:
+    def problems(
+        self, analysis: Analysis | None = None, known: list[Problem] | None = None
+    ) -> list[Problem]:
         """Each repeat's, for the fit's own question or for another."""
         analysis = analysis or self.analysis
         analysis.check(self.outcome)
-        return list(map(analysis.problem, self.repeats()))
+        return [analysis.problem(outcome, known) for outcome in self.repeats()]
 
-    def contrasted(self, contrast: Contrast) -> Estimates:
+    def contrasted(self, contrast: Contrast, known: list[Problem] | None = None) -> Estimates:
         """The same arms under another contrast, with the draws of any bootstrap."""
         analysis = self.analysis.with_contrast(contrast)
         draws = None if "variance" in self.estimand.steps else self.draws
-        return analysis.estimate(self.problems(analysis), draws)[0]
+        return analysis.estimate(self.problems(analysis, known), draws)[0]
 
-    def with_values(self) -> Estimates:
+    def with_values(self, known: list[Problem] | None = None) -> Estimates:
         """The estimates, with the values that ``join`` and ``derive`` need if they can be had."""
         if self.estimates._values is not None or "X" in self.analysis.method._needs:
             return self.estimates
         statistics, resamples = self.draws or (None, None)
         with held_warnings(), limited_threads():  # the fit itself has given its warnings
-            splits = [self.estimand.solve(one, statistics).values for one in self.problems()]
+            problems = self.problems(known=known)
+            splits = [self.estimand.solve(one, statistics).values for one in problems]
         found = copy.copy(self.estimates)
-        found._values, found._resamples = splits, resamples
-        found._rows = (self.design.identity(),)
+        found._values, found._resamples, found._concerns = splits, resamples, self.warnings
+        found._describe(self.design)
         return found
+
+    def subgroups(self, labels: Vector) -> Estimates:
+        """With X, any bootstrap is run again."""
+        X = self.design.X
+        if count := len(self.attributes["bootstrap_estimates_"]):
+            self.analysis.check_in_memory(X, "n_bootstrap")
+        self.estimand.check_separable("subgroups()")
+        estimand = Subgroups.of(self.estimand, labels, self.design)
+        self.analysis.method._check_subgroups()
+        analysis, problems = replace(self.analysis, estimand=estimand), self.problems()
+        draws = bootstrap(analysis, problems[0], count) if X is not None and count else None
+        found = analysis.estimate(problems, draws)[0]
+        found._groups = Levels(tuple(estimand.labels)).in_order_of(declared_levels(labels))
+        return found
+
+    def clipped_at(self, bound: float) -> pd.DataFrame:
+        analysis = replace(self.analysis, clip=bound)
+        problems = self.problems(analysis)
+        table = analysis.estimate(problems)[0]._without_flags()
+        return table.assign(share_clipped=problems[0].overlap.share_clipped)
+
+    def positivity_bias(self, n_draws: int) -> pd.DataFrame:
+        truth, draws = simulate(self.analysis, self.problems()[0], n_draws)
+        inference = self.estimates._inference
+        errors = inference.scaled(draws) - inference.scaled(truth)
+        columns = {
+            "model_truth": truth,
+            "bias": errors.mean(axis=0),
+            "bias_mc_error": errors.std(axis=0, ddof=1) / np.sqrt(len(draws)),
+            "stderr": inference.stderr,
+        }
+        table = pd.DataFrame(columns, self.estimates._index)
+        return table.assign(bias_to_stderr=table["bias"] / table["stderr"])
 
 
 def _arm_estimates(solutions: Sequence[Solution], n_levels: int) -> Array:
@@ -184,41 +301,3 @@ def _arm_estimates(solutions: Sequence[Solution], n_levels: int) -> Array:
     discrete = discrete_positions([solution.values for solution in solutions])
     middle = median_weights(np.array([solution.estimate for solution in solutions]), discrete)
     return np.asarray(np.sum(arms * middle[:, None, : arms.shape[2]], axis=0))
-
-
-def fit_of(
-    effect: Any, tool: str, *functionals: type[Functional], X: Table = None, is_lean: bool = False
-) -> Fit:
-    """A fitted estimator's fit, with the X that it was fitted to if that is given.
-
-    If any ``functionals`` are given, it must be the plain estimand of one of them. A tool that
-    ``is_lean`` needs no more learners than the estimates did.
-    """
-    if not hasattr(effect, "_trained_fit"):
-        raise ValueError(
-            f"{tool} takes a fitted estimator of sktmle, and got {type(effect).__name__}. "
-            "From a search pass its best_estimator_, and from a Pipeline its last step."
-        )
-    check_is_fitted(effect)
-    fit: Fit = effect._fit if is_lean else effect._trained_fit()
-    is_plain = type(fit.estimand) is Estimand
-    if functionals and not (is_plain and type(fit.estimand.functional) in functionals):
-        raise ValueError(
-            f"{tool} is for {' and '.join(_NOUNS[kind] for kind in functionals)}, and not for "
-            f"{type(effect).__name__}. The average effect needs no refit: "
-            "AverageTreatmentEffect().fit_from_nuisances(effect.nuisances_, T, Y)."
-        )
-    return with_covariates(fit, effect, X)
-
-
-def with_covariates(fit: Fit, effect: Any, X: Table) -> Fit:
-    if X is None:
-        return fit
-    X = as_fitted_table(effect, read_inputs(fit.analysis.max_train_size, X)[0])
-    if X.shape[0] != len(fit.design):
-        raise ValueError(
-            f"X must be the table that was fitted, of {len(fit.design)} rows; got {X.shape[0]}."
-        )
-    if message := fit.design.fingerprint.reordering_message(X):
-        raise ValueError(message)
-    return replace(fit, outcome=fit.outcome.with_design(X=X))

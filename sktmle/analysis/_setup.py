@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from sktmle._typing import Table, Vector
 from sktmle.estimands import Estimand
-from sktmle.inputs import Outcome, check_count, check_option, take
+from sktmle.inputs import Design, Outcome, check_count, check_option, take
+from sktmle.learners.densities import LocationScaleDensity
 from sktmle.learners.engine import Runner
 from sktmle.learners.stacking import Density, Kind
 from sktmle.nuisance import (
@@ -17,6 +20,7 @@ from sktmle.nuisance import (
     as_outcome_learner,
     as_probability_learner,
     as_propensity_learner,
+    is_preset,
 )
 from sktmle.partitions import Partitioned, read_dask
 
@@ -48,11 +52,12 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
         kind: Kind = Density.of(outcome.y[outcome.observed], len(outcome))
     else:
         learner, kind = as_outcome_learner(options.get("outcome_learner"), outcome.is_binary)
+    missingness = options.get("missingness_learner")
+    if missingness is None and is_preset(learner) and learner._preset == "linear":
+        missingness = "linear"  # the default would take far longer than all the rest
     learners = Learners(
         propensity=propensity,
-        missingness=as_probability_learner(
-            options.get("missingness_learner"), "missingness_learner"
-        ),
+        missingness=as_probability_learner(missingness, "missingness_learner"),
         outcome=learner,
         kind=kind,
         arms=design.arms,
@@ -65,6 +70,26 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
         return learners
     own = estimand.population.own_level(design)  # a population of one level shows its outcomes
     return replace(learners, arms=tuple(arm for arm in design.arms if arm != own))
+
+
+def without_covariates(
+    options: Mapping[str, Any], design: Design, estimand: Estimand
+) -> dict[str, Any]:
+    """The parameters for X=None. Each model is then an arm's own average, and needs no folds."""
+    propensity = options["propensity_learner"]
+    is_known = design.propensity is not None or isinstance(propensity, Real | Mapping)
+    return dict(options) | {
+        "propensity_learner": propensity if is_known else DummyClassifier(),
+        "missingness_learner": DummyClassifier(),
+        "outcome_learner": "linear",
+        "density_learner": LocationScaleDensity(
+            DummyRegressor(), outcome_transform="normal_scores"
+        ),
+        "pool_arms": len(design.arms) > 1 and not estimand.functional.needs_density,
+        "cross_fit": False,
+        "n_repeats": 1,
+        "max_train_size": None,
+    }
 
 
 def train_size(

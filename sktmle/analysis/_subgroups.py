@@ -38,6 +38,10 @@ class Subgroups(Estimand):
                 f"labels has {len(names):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
                 "an amount first, with pandas.qcut for example."
             )
+        if design.unsummed is not None and not design.unsummed.is_by_group(codes):
+            raise ValueError(
+                "labels varies within groups, and a ratio rests on each group's totals."
+            )
         is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
         index = pd.Index(typed_labels(names) if names.dtype.kind == "f" else names)
         index = index.rename(column.name if is_named else "group")
@@ -121,6 +125,9 @@ def _mismatch(problem: Problem, n_groups: int) -> str:
     design = problem.design
     if not (design.is_trial or "propensity" in problem.method._needs):
         return ""
+    if not design.has_covariates:  # whose weights have been normalised
+        outcome = problem.outcome.with_design(has_covariates=True)
+        problem = replace(problem, outcome=outcome).for_target(problem.overlap.target)
     for k, (level, arm) in enumerate(zip(problem.overlap.levels, problem.arms, strict=True)):
         if arm.is_complete or abs((total := arm.riesz_weight.sum()) - 1) < _MISMATCH:
             continue

@@ -61,7 +61,7 @@ def changed_rows_message(design: Design) -> str:
     The effect is one on a fixed set of rows. If T changes how many rows some kind of cluster has,
     as a variant can change a user's sessions, then the arms hold different rows.
     """
-    if (groups := design.groups) is None or len(design.arms) < 2:
+    if (groups := design.groups) is None or len(design.arms) < 2 or design.unsummed is not None:
         return ""
     # The first row of a cluster stands for it. A mean over its rows would follow its size.
     rows = np.unique(groups, return_index=True)[1]
@@ -76,8 +76,8 @@ def changed_rows_message(design: Design) -> str:
     return (
         f"{design.name} seems to change which rows exist: like clusters have different numbers of "
         "rows in the arms, so the estimate can be biased. For a rate such as clicks per session, "
-        "fit each cluster's total and its number of rows, with one row a cluster, and take their "
-        f"ratio with Estimates.join and derive.{confounder}"
+        "give Y a column of ones, and name the pair in ratios=, which sums each cluster's rows."
+        f"{confounder}"
     )
 
 

@@ -1,14 +1,19 @@
 """Signs that X or the rows are not what the user thinks: leaked columns, and repeated rows."""
 
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Table, Vector
-from sktmle.exceptions import DataWarning, MissingOutcomeWarning, warn
+from sktmle.exceptions import Attempts, DataWarning, MissingOutcomeWarning, warn
 from sktmle.inputs import (
     Column,
+    Design,
     Outcome,
     TableEncoder,
     as_vector,
@@ -30,77 +35,117 @@ _HASHED_COLUMNS = 32  # enough to tell rows apart, and quick on a wide table
 _REPEATED_SHARE = 0.1  # of the rows; so many pairs make an error 5% too small
 
 
-def warn_of_data(outcome: Outcome, groups: Vector, learners: dict[str, Learner]) -> None:
-    if outcome.has_missing and learners.get("missingness_learner") is None:
-        warn(
-            f"Y is NaN in {outcome.missing.sum()} of {len(outcome)} rows, which are taken to be "
-            "missing at random given X and T. Set missingness_learner (to 'default', say) to "
-            "confirm this.",
-            MissingOutcomeWarning,
-        )
+def warn_of_data(
+    outcomes: Mapping[Hashable, Outcome],
+    groups: Vector,
+    learners: dict[str, Learner],
+    attempts: Attempts,
+) -> None:
+    """The outcomes share one design."""
+    design = next(iter(outcomes.values())).design
     # A Pipeline may leave out any column, so what X holds is then the user's own affair.
-    if not any(isinstance(learner, Pipeline) for learner in learners.values()):
-        for message in leaks(outcome, groups):
+    is_selected = any(isinstance(learner, Pipeline) for learner in learners.values())
+    sample = None if is_selected else _Sample.of(design)
+
+    def warn_of_outcome(name: Hashable, outcome: Outcome) -> None:
+        if outcome.has_missing and learners.get("missingness_learner") is None:
+            warn(
+                f"Y is NaN in {outcome.missing.sum()} of {len(outcome)} rows, which are taken to "
+                "be missing at random given X and T. Set missingness_learner (to 'default', say) "
+                "to confirm this.",
+                MissingOutcomeWarning,
+            )
+        for message in sample.copies_of_y(outcome) if sample else ():
             warn(message, DataWarning)
-    if message := repeated_rows(outcome):
+
+    for message in sample.copies_of_t() if sample else ():
+        warn(message, DataWarning)
+    attempts.each(outcomes, warn_of_outcome)
+    of_groups = sample.copies_of_groups(groups) if sample else []
+    for message in filter(None, [*of_groups, repeated_rows(list(outcomes.values()))]):
         warn(message, DataWarning)
 
 
-def leaks(outcome: Outcome, groups: Vector) -> list[str]:
-    """Words for each column that copies T, Y or the user's ``groups``."""
-    if (design := outcome.design).X.shape[1] > _JUDGED_COLUMNS:
-        return []
-    rows = np.flatnonzero(design.weight)
-    if len(rows) > _JUDGED_ROWS:
-        rows = np.random.default_rng(0).choice(rows, _JUDGED_ROWS, replace=False)
-    try:
-        encoder = TableEncoder().fit(table := take(design.X, rows))
-        encoded = encoder.transform(table)
-    except (TypeError, ValueError):  # a table that only the user's own learners can read
-        return []
-    names, seen = column_labels(design.X), outcome.observed[rows]
-    sources = np.array([j for j, _ in encoder.sources()])
-    treatment = design.treatment[rows]
-    forms = (
-        [treatment, *(1 * design.indicators[:, rows])] if len(design.levels) > 2 else [treatment]
-    )
-    copies_t = np.any([_copies(encoded, form, _COPY_OF_T) for form in forms], axis=0)
-    copies_y = _copies(encoded[seen], outcome.y[rows][seen], _COPY_OF_Y, treatment[seen])
-    messages = [
-        f"Column {names[j]!r} of X is a copy or a near-copy of T, so the arms do not overlap and "
-        "no effect can be told from it. Drop it."
-        for j in np.unique(sources[copies_t])
-    ] + [
-        f"Column {names[j]!r} of X is a copy or a near-copy of Y. Unless it was measured before "
-        "the treatment, it hides the effect: drop it."
-        for j in np.unique(sources[copies_y])
-    ]
-    if design.groups is not None:
-        labels = as_vector(groups, "groups", len(design)).to_numpy()[rows]
-        messages += [
+@dataclass(frozen=True)
+class _Sample:
+    """Some rows of X, in which to look for columns that copy T, Y or the user's ``groups``."""
+
+    design: Design
+    rows: Array
+    table: Table
+    encoder: TableEncoder
+    encoded: Array
+
+    @classmethod
+    def of(cls, design: Design) -> "_Sample | None":
+        if design.X.shape[1] > _JUDGED_COLUMNS:
+            return None
+        rows = np.flatnonzero(design.weight)
+        if len(rows) > _JUDGED_ROWS:
+            rows = np.random.default_rng(0).choice(rows, _JUDGED_ROWS, replace=False)
+        try:
+            encoder = TableEncoder().fit(table := take(design.X, rows))
+            return cls(design, rows, table, encoder, encoder.transform(table))
+        except (TypeError, ValueError):  # a table that only the user's own learners can read
+            return None
+
+    @cached_property
+    def ranks(self) -> Array:
+        return _unit_ranks(self.encoded)
+
+    def _names(self, is_copy: Array) -> list[str]:
+        sources, names = np.array([j for j, _ in self.encoder.sources()]), column_labels(self.table)
+        return [names[j] for j in np.unique(sources[is_copy])]
+
+    def copies_of_t(self) -> list[str]:
+        design, forms = self.design, [self.design.treatment[self.rows]]
+        forms += list(1 * design.indicators[:, self.rows]) if len(design.levels) > 2 else []
+        is_copy = np.any([_copies(self.ranks, form, _COPY_OF_T) for form in forms], axis=0)
+        return [
+            f"Column {name!r} of X is a copy or a near-copy of T, so the arms do not overlap and "
+            "no effect can be told from it. Drop it."
+            for name in self._names(is_copy)
+        ]
+
+    def copies_of_y(self, outcome: Outcome) -> list[str]:
+        if not (seen := outcome.observed[self.rows]).any():
+            return []
+        ranks, rows = self.ranks if seen.all() else _unit_ranks(self.encoded[seen]), self.rows[seen]
+        is_copy = _copies(ranks, outcome.y[rows], _COPY_OF_Y, self.design.treatment[rows])
+        return [
+            f"Column {name!r} of X is a copy or a near-copy of Y. Unless it was measured before "
+            "the treatment, it hides the effect: drop it."
+            for name in self._names(is_copy)
+        ]
+
+    def copies_of_groups(self, groups: Vector) -> list[str]:
+        if self.design.groups is None:
+            return []
+        labels = as_vector(groups, "groups", len(self.design)).to_numpy()[self.rows]
+        return [
             f"Column {name!r} of X copies groups. Folds keep clusters whole, so the learners never "
             "see a held-out row's level, and cannot adjust for it. Add columns that describe the "
             "clusters; or, if T varies within them, leave out groups to adjust for the column."
-            for j, name in enumerate(names)
-            if _is_cluster_label(get_column(table, j), encoder.columns_[j], labels)
+            for j, name in enumerate(column_labels(self.table))
+            if _is_cluster_label(get_column(self.table, j), self.encoder.columns_[j], labels)
         ]
-    return messages
 
 
-def _copies(columns: Array, target: Array, least: float, treated: Array | None = None) -> Array:
-    if (
-        not len(target)
-        or len(target) - np.unique(target, return_counts=True)[1].max() < _FEWEST_ROWS
-    ):
-        return np.zeros(columns.shape[1], dtype=bool)
-    ranks = rankdata(np.column_stack([target, columns]), axis=0)
-    ranks = ranks - ranks.mean(axis=0)
-    ranks = ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-300)
-    correlations = ranks[:, 0] @ ranks[:, 1:]
+def _unit_ranks(columns: Array) -> Array:
+    """Centred and of length 1, so that their products are rank correlations."""
+    ranks = rankdata(columns, axis=0).astype(float)
+    ranks -= ranks.mean(axis=0)
+    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-300))
+
+
+def _copies(ranks: Array, target: Array, least: float, treated: Array | None = None) -> Array:
+    if len(target) - np.unique(target, return_counts=True)[1].max() < _FEWEST_ROWS:
+        return np.zeros(ranks.shape[1], dtype=bool)
+    correlations = (own := _unit_ranks(target)) @ ranks
     is_copy = np.abs(correlations) > least
     if treated is not None and np.ptp(treated):
         # A baseline can be as close to Y as a copy is, but differs from it by the effect.
-        rest = ranks[:, 1:] - np.outer(ranks[:, 0], correlations)
+        rest = ranks - np.outer(own, correlations)
         shifts = np.abs((treated - treated.mean()) @ rest) / treated.std()
         is_baseline = shifts > _CLEAR * np.linalg.norm(rest, axis=0)
         is_copy &= ~is_baseline | (np.abs(correlations) > _SURE_COPY)
@@ -119,19 +164,22 @@ def _is_cluster_label(column: pd.Series, encoding: Column, groups: Array) -> boo
     )
 
 
-def repeated_rows(outcome: Outcome) -> str:
+def repeated_rows(outcomes: Sequence[Outcome]) -> str:
     """Words for rows that recur more regularly than independent draws can, or nothing.
 
     Let f(k) count the distinct rows that occur k times. However discrete the data, independent
     rows make k! f(k) log-convex, and copies make a spike in it.
     """
-    design = outcome.design
-    rows = np.flatnonzero(design.weight)
-    n_distinct = 1 + np.sum(np.diff(np.sort(outcome.y[rows])) > 0)
-    if design.groups is not None or n_distinct > (1 - _REPEATED_SHARE / 2) * len(rows):
+    if (design := outcomes[0].design).groups is not None:
         return ""
-    cells = pd.util.hash_array(design.treatment) + by_row(design.X, _hashed_rows)[0]
-    cells, values = cells[rows], pd.util.hash_array(pd.util.hash_array(outcome.y[rows]))
+    rows, values = np.flatnonzero(design.weight), np.uint64(0)
+    for outcome in outcomes:
+        n_distinct = 1 + np.sum(np.diff(np.sort(outcome.y[rows])) > 0)
+        if n_distinct > (1 - _REPEATED_SHARE / 2) * len(rows):
+            return ""
+    for outcome in outcomes:
+        values = pd.util.hash_array(values + pd.util.hash_array(outcome.y[rows]))
+    cells = (pd.util.hash_array(design.treatment) + by_row(design.X, _hashed_rows)[0])[rows]
     counts = np.unique(cells + values, return_counts=True)[1]
     # A factorial design repeats X and T on purpose. Copies repeat Y too, more than chance does.
     shuffled = len(pd.unique(cells + np.random.default_rng(0).permutation(values)))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from sktmle._typing import Array
 from sktmle.checks import Concern, concentration_message, listed, named
-from sktmle.estimands._contrasts import Contrast, Difference, Identity, as_contrast
 from sktmle.estimands._functionals import Functional, Solution
 from sktmle.estimands._populations import Everyone, Population, as_population
 from sktmle.exceptions import (
@@ -18,9 +17,10 @@ from sktmle.exceptions import (
     SmallSampleWarning,
     TargetingWarning,
 )
-from sktmle.inference import ArmTerm, Shares, Value
+from sktmle.inference import Value
 from sktmle.inputs import Design, Outcome, check_estimates
-from sktmle.methods import Method, Problem, resolve_method
+from sktmle.methods import JointMethod, Method, Problem, resolve_method
+from sktmle.results import Contrast, Difference, Identity, as_contrast
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Estimand:
         found = self.functional.solve(problem) if present else Solution([])
         by_level = {level: found.values[k * size :][:size] for k, level in enumerate(present)}
         for level in set(design.arms) - set(present):  # a subgroup may have too few rows of an arm
-            by_level[level] = [_absent(problem, level)] * size
+            absent = Value.unknown(design.units, design.levels.labels[level])
+            by_level[level] = [replace(absent, is_fragile=True)] * size
         for k, level in enumerate(design.arms if draws is not None else ()):
             pairs = zip(by_level[level], cast(Array, draws)[:, k].T, strict=True)
             by_level[level] = [replace(value, draws=own) for value, own in pairs]
@@ -49,6 +50,9 @@ class Estimand:
             for parts in zip(*(by_level[level] for level in levels), strict=True)
         ]
         values = [self.contrast(*parts) for parts in compared]
+        if not isinstance(problem.method, JointMethod):  # whose arms mean nothing alone
+            both = zip(values, compared, strict=True)
+            values = [replace(value, arms=parts) if parts[1:] else value for value, parts in both]
         concerns = found.concerns + self._concerns(problem, compared, values, bool(found.concerns))
         arm_estimates = np.array([[v.estimate for v in by_level[level]] for level in design.arms])
         has_errors = draws is not None or all(value.has_influence for value in found.values)
@@ -170,16 +174,6 @@ class Estimand:
         change = f"{design.name} ({listed(others)}, against {levels.labels[levels.control]!r})"
         among = "" if population == "all rows" else f", among {population}"
         return f"{self.contrast.question.format(change, value)}{among}?"
-
-
-def _absent(problem: Problem, level: int) -> Value:
-    design, unknown = problem.design, np.broadcast_to(np.nan, len(problem.outcome))
-    count = int(design.units.weighted.sum())
-    shares = np.full(count, 1 / max(count, 1))
-    terms = {design.levels.labels[level]: ArmTerm(Shares(shares, shares))}
-    return Value(
-        estimate=np.nan, influence=unknown, units=design.units, terms=terms, is_fragile=True
-    )
 
 
 def crossed(factors: list[pd.Index]) -> pd.Index:

@@ -11,7 +11,6 @@ from scipy.special import logit
 
 from sktmle._typing import Array
 from sktmle.checks import Concern, concentration_message
-from sktmle.estimands._contrasts import Difference
 from sktmle.estimands._estimand import Estimand
 from sktmle.estimands._functionals import Solution
 from sktmle.estimands._means import Mean, mean_values
@@ -21,6 +20,7 @@ from sktmle.inputs import Design, Outcome, check_option, count_slopes
 from sktmle.learners.engine import DEFAULT_FOLDS
 from sktmle.methods import Method, Problem
 from sktmle.nuisance import fold_labels, make_folds, unstacked_effect
+from sktmle.results import Difference
 from sktmle.targeting import (
     NO_SPREAD,
     ArmMean,

@@ -2,23 +2,28 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 
 from sktmle._typing import Array, Folds, Learner, Seed, Table, Vector
-from sktmle.analysis import Analysis, Fit, read_inputs
-from sktmle.checks import warn_of_data
+from sktmle.analysis import Outcomes, read_inputs
 from sktmle.estimands import Estimand
 from sktmle.estimators._questions import Questions
 from sktmle.exceptions import each_warning_once
-from sktmle.inputs import Coding, Outcome, as_fitted_table, check_count, own_copy, read_outcome
-from sktmle.learners.engine import inherit_input_tags, limited_threads, spawn_seeds
+from sktmle.inputs import (
+    Coding,
+    Design,
+    as_fitted_table,
+    check_count,
+    read_design,
+)
+from sktmle.learners.engine import inherit_input_tags, limited_threads
 from sktmle.methods import Method
 from sktmle.nuisance import Nuisances
 from sktmle.partitions import (
@@ -28,6 +33,8 @@ from sktmle.partitions import (
     predict_by_partition,
     read_dask,
 )
+
+Repeats: TypeAlias = Nuisances | Sequence[Nuisances]
 
 
 @dataclass(eq=False, repr=False)
@@ -39,7 +46,10 @@ class CausalEstimator(Questions, ABC):
         "T": UNUSED,
         **dict.fromkeys(["Y", "sample_weight", "groups", "propensity"], True),
     }
-    __metadata_request__score = {"T": UNUSED, "Y": True, "sample_weight": True}
+    __metadata_request__score = {
+        "T": UNUSED,
+        **dict.fromkeys(["Y", "sample_weight", "groups"], True),
+    }
 
     propensity_learner: Learner = None
     _: KW_ONLY
@@ -72,11 +82,14 @@ class CausalEstimator(Questions, ABC):
 
         Parameters
         ----------
-        X : array, sparse matrix or data frame of shape (n, n_features)
-            It and the other arguments may be Dask collections. See ``max_train_size``.
+        X : array, sparse matrix or data frame of shape (n, n_features), or None
+            It and the other arguments may be Dask collections. See ``max_train_size``. None means
+            no covariates: the arms are compared as they are, and no learner is used.
         T : array of shape (n,)
-            The treatment, or whether Y is observed. If Y is None: T and Y as two columns.
-        Y : array of shape (n,), default=None
+            The treatment, or whether Y is observed. If Y is None: a table of T and then of Y.
+        Y : array of shape (n,), or a table or dict with a column for each outcome, default=None
+            Several outcomes share the folds and the propensity, and each may have its own gaps.
+            One that cannot be estimated is flagged ``failed``, with a warning that says why.
         sample_weight : array of shape (n,), default=None
             Sampling weights. Their scale does not matter.
         groups : array of shape (n,), default=None
@@ -88,22 +101,15 @@ class CausalEstimator(Questions, ABC):
         self._forget()
         with each_warning_once(), limited_threads():
             vectors = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
-            analysis, outcome = self._prepared(X, T, Y, vectors)
-            repeats, learners = analysis.split(outcome, self.n_repeats), analysis.needed_learners
+            outcomes, design = self._prepared(X, T, Y, vectors)
             with learners_on_cluster() if is_dask(X) else nullcontext():
-                models, predicted = learners.fit(repeats)
-            fit = Fit.of(analysis, predicted, self.n_bootstrap)
-            if learners is analysis.learners:
-                self._keep(replace(fit, models=models), outcome.design.X)
-            else:  # the other learners wait until something asks for them
-                own = own_copy(outcome.design.X)
-                untrained = tuple(one.with_design(X=own) for one in repeats)
-                self._keep(replace(fit, untrained=untrained), own)
+                outcomes.train()
+            self._keep(outcomes.fit(self.n_bootstrap), None if X is None else design.X)
         return self
 
     def fit_from_nuisances(
         self,
-        nuisances: Nuisances | Sequence[Nuisances],
+        nuisances: Repeats | Mapping[Hashable, Repeats],
         T: Vector,
         Y: Vector = None,
         *,
@@ -117,6 +123,7 @@ class CausalEstimator(Questions, ABC):
         ----------
         nuisances : Nuisances, or a sequence of them for repeated splits
             Another estimator's ``nuisances_`` for the same rows, or predictions made elsewhere.
+            For several outcomes, a dict of those by their names. Y may hold just some of them.
         T, Y
             As in ``fit``.
         sample_weight, groups : default=None
@@ -124,54 +131,70 @@ class CausalEstimator(Questions, ABC):
         X : default=None
             Needed only by the methods that fit models of their own, such as "ctmle".
         """
-        repeats = tuple(nuisances) if isinstance(nuisances, list | tuple) else (nuisances,)
         self._forget()
-        if not repeats or not all(isinstance(repeat, Nuisances) for repeat in repeats):
+        given = nuisances if isinstance(nuisances, Mapping) else {None: nuisances}
+        by_name = {k: tuple(v) if isinstance(v, list | tuple) else (v,) for k, v in given.items()}
+        each = [one for repeats in by_name.values() for one in repeats]
+        if not (each and all(by_name.values()) and all(isinstance(n, Nuisances) for n in each)):
             raise ValueError("nuisances must be a Nuisances, or an estimator's nuisances_.")
         if self.n_bootstrap:
             raise ValueError("n_bootstrap refits every learner, so it needs fit(X, T, Y).")
         X, (T, Y, sample_weight, groups) = read_inputs(
             self.max_train_size, X, T=T, Y=Y, sample_weight=sample_weight, groups=groups
         )
-        if {len(repeat.propensity) for repeat in repeats} != {len(T)}:
-            raise ValueError(
-                f"T has {len(T)} rows and the nuisances have {len(repeats[0].propensity)}."
-            )
+        if sizes := {len(one.propensity) for one in each} - {len(T)}:
+            raise ValueError(f"T has {len(T)} rows and the nuisances have {sizes.pop()}.")
         with each_warning_once(), limited_threads():
-            estimand, method, options = self._settings()
-            given = {"sample_weight": sample_weight, "groups": groups}
-            outcome = read_outcome(self._coding(), X, T, Y, n_rows=len(T), **given)
-            repeats = tuple(repeat._matched(T, outcome) for repeat in repeats)
-            if earlier := [repeat.provenance.design for repeat in repeats if repeat.provenance]:
-                left_out = [name for name, value in given.items() if value is None]
-                outcome = outcome.with_design(**earlier[0].shared_with(outcome.design, left_out))
-            analysis = Analysis.of(outcome, estimand, method, self._coding(), options)
-            analysis.check(outcome)
-            seeds = spawn_seeds(analysis.seed, len(repeats))
-            predicted = [own._added_to(outcome, s) for own, s in zip(repeats, seeds, strict=True)]
-            self._keep(Fit.of(analysis, predicted), outcome.design.X)
+            settings, vectors = self._settings(), {"sample_weight": sample_weight, "groups": groups}
+            design, columns = read_design(self._coding(), X, T, Y, **vectors)
+            if earlier := [one.provenance.design for one in each if one.provenance]:
+                left_out = [name for name, value in vectors.items() if value is None]
+                design = replace(design, **earlier[0].shared_with(design, left_out))
+            if not isinstance(nuisances, Mapping):
+                by_name = dict.fromkeys(columns, by_name[None])
+                if len(columns) > 1:
+                    raise ValueError(
+                        f"Y has {len(columns)} columns, so nuisances must be a dict with an entry "
+                        "for each, as the nuisances_ of a fit to them is."
+                    )
+            outcomes = Outcomes.of(design, columns, self._coding(), *settings)
+            outcomes.reuse(by_name, T)
+            self._keep(outcomes.fit(), design.X)
         return self
 
-    def score(self, X: Table, T: Vector, Y: Vector = None, sample_weight: Vector = None) -> float:
+    def score(
+        self,
+        X: Table,
+        T: Vector,
+        Y: Vector = None,
+        sample_weight: Vector = None,
+        *,
+        groups: Vector = None,
+    ) -> float:
         """The log-likelihood of the nuisance models on these rows. Higher is better.
 
         It is the mean of log e(T | X), plus the mean log-density of the outcomes seen. For a
         continuous mean model the second term is minus half the log of the mean squared error.
         The size of the effect plays no part, and nor does a propensity given for each row.
+        Several outcomes give the mean of their scores. ``groups`` is needed only where the fit
+        summed a ratio's rows.
         """
         fit = self._trained_fit()
-        models = fit.require_models()
-        coding = replace(fit.analysis.coding, fitted=fit.design.levels)
-        X, (T, Y, sample_weight) = read_dask(X, T=T, Y=Y, sample_weight=sample_weight)
-        X = as_fitted_table(self, X)
-        return models.log_likelihood(read_outcome(coding, X, T, Y, sample_weight=sample_weight))
+        lead = fit.lead
+        lead.require_models()
+        coding = replace(lead.analysis.coding, fitted=lead.design.levels)
+        vectors = {"sample_weight": sample_weight, "groups": groups if fit.sums_groups else None}
+        X, (T, Y, *others) = read_dask(X, T=T, Y=Y, **vectors)
+        X = as_fitted_table(self, X) if lead.design.has_covariates else None
+        design, columns = read_design(coding, X, T, Y, **dict(zip(vectors, others, strict=True)))
+        return fit.score(design if X is not None else design.without_covariates(), columns)
 
     def predict_propensity(self, X: Table) -> Array:
         """P(T = 1 | X) for new rows, or a column for each of three or more levels.
 
         It is the folds' mean, neither calibrated nor clipped. A Dask table gives a lazy Dask array.
         """
-        fit = self._trained_fit()
+        fit = self._trained_fit().lead
         models = fit.require_models()
         models.propensity_model()  # if there is none, say so now and not from a lazy result
         return self._predicted(X, models.predict_propensity, len(fit.design.distinct_levels))
@@ -195,31 +218,26 @@ class CausalEstimator(Questions, ABC):
 
     def _prepared(
         self, X: Table, T: Vector, Y: Vector, vectors: dict[str, Vector]
-    ) -> tuple[Analysis, Outcome]:
+    ) -> tuple[Outcomes, Design]:
         """The arguments of ``fit``, after every check that needs no learner."""
-        estimand, method, options = self._settings()
+        settings = self._settings()
         X, (T, Y, *others) = read_inputs(self.max_train_size, X, T=T, Y=Y, **vectors)
         vectors = dict(zip(vectors, others, strict=True))
-        outcome = read_outcome(self._coding(), X, T, Y, **vectors)
-        analysis = Analysis.of(outcome, estimand, method, self._coding(), options)
-        analysis.check(outcome)
-        if self.n_bootstrap:
-            analysis.check_in_memory(outcome.design.X, "n_bootstrap")
-        warn_of_data(outcome, vectors.get("groups"), self._learners())
-        return analysis, outcome
+        design, columns = read_design(self._coding(), X, T, Y, **vectors)
+        design = design.without_covariates() if X is None else design
+        outcomes = Outcomes.of(design, columns, self._coding(), *settings)
+        outcomes.audit(vectors.get("groups"), self._learners(), self.n_bootstrap)
+        return outcomes, design
 
     def _learners(self) -> dict[str, Learner]:
         return {k: v for k, v in self.get_params(deep=False).items() if k.endswith("_learner")}
 
-    def _forget(self) -> None:
-        """A refit, even one that fails, leaves nothing of the last."""
-        for name in [
-            name for name in vars(self) if name.endswith("_") or name in ("_fit", "_format")
-        ]:
-            delattr(self, name)
-
     def _predicted(self, X: Table, predict: Callable[[Table], Array], width: int) -> Array:
         """The function of new rows, which has this many columns: at once, or lazily for Dask."""
+        if not self._fit.lead.design.has_covariates:
+            raise ValueError(
+                "This estimator was fitted with X=None, so it has nothing to predict from."
+            )
         if not is_dask(X):
             return predict(as_fitted_table(self, X))
         as_fitted_table(self, example_row(X))

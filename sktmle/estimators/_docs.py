@@ -2,9 +2,9 @@
 
 PROPENSITY = """
     propensity_learner : classifier, preset name, float or dict, default=None
-        The model for T given X: any classifier with ``predict_proba``, or "fast", "default" (None)
-        or "thorough". For a randomised trial, give the known chance of treatment, or a dict with
-        the chance of each level.
+        The model for T given X: any classifier with ``predict_proba``, or "linear", "fast",
+        "default" (None) or "thorough". For a randomised trial, give the known chance of treatment,
+        or a dict with the chance of each level.
 """
 
 DENSITY = """
@@ -25,9 +25,17 @@ QUANTILES = """
 
 OUTCOME = """
     outcome_learner : regressor, classifier or preset name, default=None
-        The model for the mean of Y. A classifier needs Y to be 0/1.
+        The model for the mean of Y. A classifier needs Y to be 0/1. "linear" fits any number of
+        outcomes at about the cost of CUPED.
     outcome_bounds : (float, float), default=None
         The known range of Y. None takes the observed range.
+"""
+
+RATIOS = """
+    ratios : dict, default=None
+        A name for each pair of Y's columns, as in ``{"click rate": ("clicks", "sessions")}``. The
+        ratio of their sums becomes a further outcome. If T is given to whole ``groups``, those two
+        columns are first summed over each group's rows, and their own effects are per group.
 """
 
 MEAN_METHODS = """
@@ -57,7 +65,8 @@ EFFECT = """
         for the presets, which find interactions with T, and not for other learners. A Pipeline
         that selects columns still passes T to its last step.
     missingness_learner : classifier or preset name, default=None
-        The model for the chance that Y is not NaN. It sees T in its last columns.
+        The model for the chance that Y is not NaN. It sees T in its last columns. None is
+        "default", or "linear" if that is the outcome's model.
 """
 
 COMMON = """
@@ -87,7 +96,7 @@ COMMON = """
     Attributes
     ----------
     estimate_, stderr_ : ndarray of shape (n_estimates,)
-        By level, and within a level by quantile or threshold.
+        By outcome, within that by level, and within a level by quantile or threshold.
     covariance_ : ndarray of shape (n_estimates, n_estimates)
         The estimates' joint covariance. Its diagonal is the square of ``stderr_``.
     stderr_steps_ : DataFrame
@@ -99,7 +108,7 @@ COMMON = """
     levels_ : ndarray of shape (n_arms,)
         The arms' labels. Two go as (control, treated), and more in sorted order.
     arm_estimates_ : ndarray of shape (n_arms, n_values)
-        Each arm's own value, at each quantile or threshold.
+        Each arm's own value, at each quantile or threshold. Several outcomes add a first axis.
     population_ : str
         Who the estimates are for, in words.
     propensity_, raw_propensity_ : ndarray of shape (n_rows,) or (n_rows, n_arms)
@@ -127,6 +136,11 @@ COMMON = """
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are text.
+    outcomes_ : ndarray of shape (n_outcomes,)
+        Only for several outcomes: the names of the columns of Y, and then of the ratios.
+    estimators_ : dict
+        Only for several outcomes: a fitted estimator for each column of Y. ``nuisances_``,
+        ``outcome_learners_`` and ``missingness_learner_`` are then dicts by those names too.
     selected_covariates_ : list of str
         Only for ``method="ctmle"``: the columns that it put in the propensity model.
     selection_path_ : DataFrame

@@ -1,26 +1,25 @@
 """The estimators of means (Porter et al. 2011) and of the effect's variance (Levy et al. 2021)."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Learner, Table, Vector
-from sktmle.estimands import Difference, EffectVariance, Estimand, Everyone, Identity, Mean
+from sktmle.estimands import EffectVariance, Estimand, Everyone, Mean
 from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
+from sktmle.results import Difference, Identity
 
 
 def predict(self: CausalEstimator, X: Table) -> Array:
     """The conditional effect E[Y(1) - Y(0) | X] under the initial outcome fit.
 
-    With three or more levels, there is a column for each but the control. For a missing outcome,
-    it is the conditional mean. A Dask table gives a lazy Dask array.
+    With three or more levels, there is a column for each but the control. Several outcomes have
+    their columns in the order of the rows of ``summary()``, and ratios have none. For a missing
+    outcome, it is the conditional mean. A Dask table gives a lazy Dask array.
     """
     fit = self._trained_fit()
-    effects = partial(
-        fit.require_models().predict_effects, fit.design.arms, fit.design.levels.control
-    )
-    return self._predicted(X, effects, len(fit.design.arms) - 1)
+    return self._predicted(X, fit.predictor(), fit.n_effects)
 
 
 @fill_doc(**PARTS)
@@ -32,6 +31,7 @@ class MissingOutcomeMean(CausalEstimator):
     ----------
     {propensity}
     {outcome}
+    {ratios}
     {mean_methods}
     {common}
 
@@ -49,6 +49,7 @@ class MissingOutcomeMean(CausalEstimator):
     outcome_learner: Learner = None
     _: KW_ONLY
     outcome_bounds: Vector = None
+    ratios: Mapping[Hashable, tuple[Hashable, Hashable]] | None = None
 
     predict = predict
 
@@ -65,6 +66,7 @@ class AverageTreatmentEffect(Effect):
     ----------
     {propensity}
     {outcome}
+    {ratios}
     {mean_methods}
     {contrast}
     {population}
@@ -84,6 +86,7 @@ class AverageTreatmentEffect(Effect):
     outcome_learner: Learner = None
     _: KW_ONLY
     outcome_bounds: Vector = None
+    ratios: Mapping[Hashable, tuple[Hashable, Hashable]] | None = None
     contrast: str = "difference"
     population: str = "all"
 
@@ -102,6 +105,7 @@ class AverageEffectOnTreated(Effect):
     ----------
     {propensity}
     {outcome}
+    {ratios}
     method : str or ``TMLE``, default="tmle"
         "tmle", "aipw", "ipw", "hajek", "plugin", "unadjusted" or "wls".
     {contrast}
@@ -121,6 +125,7 @@ class AverageEffectOnTreated(Effect):
     outcome_learner: Learner = None
     _: KW_ONLY
     outcome_bounds: Vector = None
+    ratios: Mapping[Hashable, tuple[Hashable, Hashable]] | None = None
     contrast: str = "difference"
 
     predict = predict

@@ -4,9 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 
 from sktmle._docstrings import fill_doc
 from sktmle._typing import Learner, Vector
-from sktmle.estimands import Estimand, Everyone, Identity, Quantiles
+from sktmle.estimands import Estimand, Everyone, Quantiles
 from sktmle.estimators._base import CausalEstimator, Effect
 from sktmle.estimators._docs import PARTS
+from sktmle.results import Identity
 
 
 @fill_doc(**PARTS)

@@ -1,26 +1,27 @@
 """The questions that a fitted estimator answers about the rows that it was fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from sktmle._docstrings import fill_doc
 from sktmle._stored import FORMAT
 from sktmle._typing import Array, Table, Vector
-from sktmle.analysis import Fit, Subgroups, bootstrap, fit_of, simulate, with_covariates
-from sktmle.estimands import Identity
+from sktmle.analysis import Family, Fit, fits_of
 from sktmle.exceptions import each_warning_once
-from sktmle.inputs import Levels, as_table, check_count, declared_levels, remember_columns
+from sktmle.inputs import as_table, check_count, remember_columns
 from sktmle.learners.engine import limited_threads
+from sktmle.methods import Problem
 from sktmle.nuisance import check_clip
 from sktmle.partitions import in_memory
-from sktmle.report import Diagnostics, Report, diagnose, make_report
-from sktmle.results import Estimates, Summaries
+from sktmle.report import Diagnostics, diagnose, make_report
+from sktmle.results import ADJUST_DOC, TESTS_DOC, Estimates, Identity, Report, Summaries, Tests
 
 
 class _FromLearners:
@@ -41,7 +42,7 @@ class _FromLearners:
 class Questions(Summaries, BaseEstimator):
     """The fitted attributes, and the methods that read them."""
 
-    _fit: Fit
+    _fit: Fit | Family
 
     nuisances_, raw_propensity_, train_size_ = _FromLearners(), _FromLearners(), _FromLearners()
     propensity_learner_, missingness_learner_ = _FromLearners(), _FromLearners()
@@ -54,11 +55,13 @@ class Questions(Summaries, BaseEstimator):
         X, that of ``fit``, is needed only by methods that fit models of their own.
         """
         check_is_fitted(self)
-        self._fit.estimand.check_separable("arms()")
-        if isinstance(self._fit.estimand.contrast, Identity):
+        (estimand := self._fit.lead.estimand).check_separable("arms()")
+        if isinstance(estimand.contrast, Identity):
             return self._fit.with_values()
+        known: list[Problem] = []
         with each_warning_once(), limited_threads():
-            return with_covariates(self._fit, self, X).contrasted(Identity())
+            fit = fits_of(self, "arms()", X, is_lean=True)
+            return fit.estimates_of(lambda one: one.contrasted(Identity(), known))
 
     def subgroups(self, labels: Vector, X: Table = None) -> Estimates:
         """The estimates within each group of rows, targeted there with the nuisances of all rows.
@@ -71,41 +74,62 @@ class Questions(Summaries, BaseEstimator):
             Matters only if ``n_bootstrap`` was set. Given the X of ``fit``, the bootstrap is run
             again for the groups. Otherwise nothing is refitted, and the errors are analytic.
         """
-        fit = fit_of(self, "subgroups()", X=X, is_lean=True)
-        if count := len(fit.attributes["bootstrap_estimates_"]):
-            fit.analysis.check_in_memory(fit.design.X, "n_bootstrap")
-        fit.estimand.check_separable("subgroups()")
-        estimand = Subgroups.of(fit.estimand, in_memory(labels), fit.design)
-        fit.analysis.method._check_subgroups()
+        fit, labels = fits_of(self, "subgroups()", X, is_lean=True), in_memory(labels)
         with each_warning_once(), limited_threads():
-            analysis, problems = replace(fit.analysis, estimand=estimand), fit.problems()
-            draws = None
-            if X is not None and count:
-                draws = bootstrap(analysis, problems[0], count)
-            found = analysis.estimate(problems, draws)[0]
-        found._groups = Levels(tuple(estimand.labels)).in_order_of(declared_levels(labels))
+            return fit.estimates_of(lambda one: one.subgroups(labels))
+
+    @property
+    def estimators_(self) -> dict[Hashable, Self]:
+        """For several outcomes, a fitted estimator for each column of Y. Nothing is copied."""
+        if not isinstance(family := vars(self).get("_fit"), Family):
+            raise AttributeError("Only a fit to several outcomes has estimators_.")
+        found = {}
+        for name, fit in family.columns.items():
+            found[name] = own = object.__new__(type(self))
+            own.__dict__.update(vars(self), **dict.fromkeys(vars(self).keys() & {"ratios"}))
+            own._forget(but=("n_features_in_", "feature_names_in_"))
+            own._keep(fit)
         return found
+
+    @cached_property
+    def influence_(self) -> Array:
+        """The influence values. Those of several outcomes are put side by side when asked for."""
+        check_is_fitted(self)
+        return cast(Family, self._fit).influence()
 
     @cached_property
     def propensity_(self) -> Array:
         """The propensity after clipping."""
-        return self._trained_fit().overlap().clipped(self.raw_propensity_)
+        return self._trained_fit().lead.overlap().clipped(self.raw_propensity_)
 
     @property
     def population_weights_(self) -> Array:
         """How much each row counts in the population, apart from its sampling weight."""
         check_is_fitted(self)
-        return self._fit.estimand.population.weights(self._fit.overlap().target).copy()
+        fit = self._fit.lead
+        return fit.estimand.population.weights(fit.overlap().target).copy()
 
     def diagnostics(self, X: Table = None) -> Diagnostics:
         """Evidence on whether to trust the result, with what is worrying put into words.
 
         Passing the X of ``fit`` adds the balance of its columns, and the population's profile.
         """
-        return diagnose(fit_of(self, "diagnostics()", X=X))
+        return diagnose(fits_of(self, "diagnostics()", X))
 
-    def report(self, X: Table = None, *, n_refits: int | str = "auto") -> Report:
+    @fill_doc(tests=TESTS_DOC, adjust=ADJUST_DOC)
+    def report(
+        self,
+        X: Table = None,
+        *,
+        n_refits: int | str = "auto",
+        adjust: str | None = "auto",
+        alternative: str = "two-sided",
+        planned_size: int | None = None,
+    ) -> Report:
         """The whole result as one page: print it, show it in a notebook, or ``save`` it as HTML.
+
+        For several outcomes, or with any of the last three arguments, it is an experiment's
+        readout: the concerns, a row with a verdict for each comparison, and a plot of the lifts.
 
         Parameters
         ----------
@@ -115,8 +139,15 @@ class Questions(Summaries, BaseEstimator):
             How often to fit again on other folds, to see how far that moves the result. Each takes
             as long as a fit with no repeats or bootstrap. "auto" is 4 for up to 5,000 rows, 2 for
             up to 100,000, and none for more or if the fit has repeats of its own.
+        adjust : {"auto", "stepdown", "holm", "fdr", None}, default="auto"
+            {adjust}
+            "auto" is "stepdown" for several outcomes, and None for one.
+        {tests}
         """
-        return make_report(fit_of(self, "report()", X=X), n_refits)
+        fit = fits_of(self, "report()", X)
+        if isinstance(adjust, str) and adjust == "auto":
+            adjust = "stepdown" if isinstance(fit, Family) else None
+        return make_report(fit, n_refits, Tests(0.95, alternative, planned_size, adjust))
 
     def clipping_path(
         self, bounds: Sequence[float] = (0, 0.005, 0.01, 0.025, 0.05, 0.1), X: Table = None
@@ -127,14 +158,11 @@ class Questions(Summaries, BaseEstimator):
         The errors are analytic, even if ``n_bootstrap`` is set: a bootstrap would refit everything.
         X, that of ``fit``, is needed only by methods that fit models of their own.
         """
-        fit, tables = fit_of(self, "clipping_path()", X=X, is_lean=True), {}
+        fit, tables = fits_of(self, "clipping_path()", X, is_lean=True), {}
         with each_warning_once(), limited_threads():
             for bound in np.atleast_1d(bounds).tolist():
                 check_clip(bound)
-                analysis = replace(fit.analysis, clip=bound)
-                problems = fit.problems(analysis)
-                table = analysis.estimate(problems)[0]._without_flags()
-                tables[float(bound)] = table.assign(share_clipped=problems[0].overlap.share_clipped)
+                tables[float(bound)] = fit.table_of(partial(Fit.clipped_at, bound=bound))
         return pd.concat(tables, names=["bound"])
 
     def positivity_bias(self, X: Table, n_draws: int = 50) -> pd.DataFrame:
@@ -145,22 +173,13 @@ class Questions(Summaries, BaseEstimator):
         models are then right, bias comes from poor overlap, clipping and the sample's size. It is
         a lower bound, and a red flag when it nears the standard error.
         """
-        self._trained_fit().require_models()
-        fit = fit_of(self, "positivity_bias()", X=as_table(X) if X is None else X)
-        fit.analysis.check_in_memory(fit.design.X, "positivity_bias()")
+        self._trained_fit().lead.require_models()
+        fit = fits_of(self, "positivity_bias()", as_table(X) if X is None else X)
+        fit.lead.analysis.check_in_memory(fit.lead.design.X, "positivity_bias()")
         check_count(n_draws, "n_draws", 2)
+        fit = replace(fit, fits=fit.columns) if isinstance(fit, Family) else fit
         with each_warning_once(), limited_threads():
-            truth, draws = simulate(fit.analysis, fit.problems()[0], n_draws)
-        scaled = fit.estimates._inference.scaled
-        errors = scaled(draws) - scaled(truth)
-        columns = {
-            "model_truth": truth,
-            "bias": errors.mean(axis=0),
-            "bias_mc_error": errors.std(axis=0, ddof=1) / np.sqrt(len(draws)),
-            "stderr": fit.estimates._inference.stderr,
-        }
-        table = pd.DataFrame(columns, fit.estimates._index)
-        return table.assign(bias_to_stderr=table["bias"] / table["stderr"])
+            return fit.table_of(partial(Fit.positivity_bias, n_draws=n_draws))
 
     def _estimates(self) -> Estimates:
         check_is_fitted(self)
@@ -170,13 +189,13 @@ class Questions(Summaries, BaseEstimator):
         check_is_fitted(self)
         return self._fit.with_values()._with_values()
 
-    def _trained_fit(self) -> Fit:
+    def _trained_fit(self) -> Fit | Family:
         check_is_fitted(self)
         if self._fit.untrained:
             self._keep(self._fit.trained())
         return self._fit
 
-    def _keep(self, fit: Fit, X: Table = None) -> None:
+    def _keep(self, fit: Fit | Family, X: Table = None) -> None:
         """Hold the fit, and show its public parts."""
         self._format, self._fit, estimates = FORMAT, fit, fit.estimates
         if X is not None:
@@ -186,6 +205,12 @@ class Questions(Summaries, BaseEstimator):
         for name, value in (fit.attributes | ({} if fit.untrained else fit.of_learners())).items():
             if not name.startswith("_"):
                 setattr(self, name, value)
+
+    def _forget(self, but: Collection[str] = ()) -> None:
+        """A refit, even one that fails, leaves nothing of the last."""
+        fitted = [name for name in vars(self) if name.endswith("_") or name in ("_fit", "_format")]
+        for name in set(fitted) - set(but):
+            delattr(self, name)
 
     def __dir__(self) -> list[str]:
         """scikit-learn tries each attribute, here and for a notebook. That must train nothing."""

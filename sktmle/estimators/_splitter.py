@@ -56,8 +56,8 @@ class TreatmentKFold(BaseCrossValidator):
         Parameters
         ----------
         X : table of shape (n, n_features)
-        y : array of shape (n,) or (n, 2)
-            T, or T and Y as two columns. Y plays no part.
+        y : array of shape (n,) or (n, 1 + n_outcomes)
+            T, or a table of T and then of Y. Y plays no part.
         groups : array of shape (n,), default=None
             Clusters. One that holds several arms counts for the rarest of them.
         """
@@ -85,6 +85,6 @@ def _treatment(y: Vector) -> Vector:
         raise ValueError("TreatmentKFold needs T, or T and Y as two columns, as its y.")
     if not (is_frame(y) or hasattr(y, "shape")):
         y = as_array(y, object)
-    if tuple(y.shape[1:]) != (2,):
+    if len(y.shape) != 2:
         return y
     return get_column(y if is_frame(y) else as_array(y), 0)

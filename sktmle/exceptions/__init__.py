@@ -1,11 +1,13 @@
 """The warnings and errors of sktmle."""
 
+from sktmle.exceptions._attempts import Attempts
 from sktmle.exceptions._warn import (
     Held,
     each_warning_once,
     held_messages,
     held_warnings,
     ignoring,
+    merged,
     warn,
 )
 

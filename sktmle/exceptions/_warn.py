@@ -8,7 +8,7 @@ that list at the point where Python would have printed them.
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
@@ -27,9 +27,32 @@ def warn(message: str, category: type[Warning]) -> None:
         held.append((message, category))
 
 
+def held_so_far() -> Held:
+    return list(_held.get() or ())
+
+
 def held_messages() -> tuple[str, ...]:
-    """What this thread has held back so far."""
-    return tuple(dict.fromkeys(text for text, _ in _held.get() or ()))
+    """The distinct words of what this thread has held back so far."""
+    return tuple(dict.fromkeys(text for text, _ in held_so_far()))
+
+
+def merged(by_name: Mapping[Hashable, Iterable[str]]) -> dict[str, str]:
+    """Each message once, after the names of those that gave it, and beside it as it was given.
+
+    One that all of several gave is about what they share, and needs no names.
+    """
+    givers: dict[str, dict[str, None]] = {}
+    for name, messages in by_name.items():
+        for message in messages:
+            givers.setdefault(message, {})[repr(name)] = None
+    found = {}
+    for message, own in givers.items():
+        names = list(own)
+        if (rest := len(names) - _MOST_SHOWN) > 0:
+            names[_MOST_SHOWN:] = [f"and {rest} more"]
+        is_shared = len(own) == len(by_name) > 1
+        found[message if is_shared else f"For {', '.join(names)}: {message}"] = message
+    return found
 
 
 @contextmanager

@@ -14,12 +14,13 @@ import numpy as np
 from sktmle._typing import Array, Table
 from sktmle.analysis import FEWEST_CLUSTERS, FEWEST_ROWS, Fit, fit_of
 from sktmle.checks import IMBALANCE, chance_limit
-from sktmle.estimands import FEWEST_EVENTS, Difference, Estimand, Mean
+from sktmle.estimands import FEWEST_EVENTS, Estimand, Mean
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import DataWarning, warn
 from sktmle.inference import ArmTerm, Shares, Value, Weighting
 from sktmle.methods import AIPW, TMLE, Efficient, MeanTask, Problem
 from sktmle.nuisance import TargetPopulation
+from sktmle.results import Difference
 
 
 def mean_effect_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:

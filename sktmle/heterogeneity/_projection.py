@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
+from sktmle.analysis import by_outcome
 from sktmle.checks import number, sentence, with_interval
 from sktmle.estimands import crossed
 from sktmle.estimators import CausalEstimator
@@ -27,6 +28,7 @@ MAX_TERMS = 200  # each keeps influence values for every row
 _COLLINEAR = 1e-7  # the share of a column's spread that the earlier columns must leave
 
 
+@by_outcome
 def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
     """The best linear summary of the conditional effect: an intercept, then the columns.
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
-from sktmle.analysis import Analysis
+from sktmle.analysis import Analysis, by_outcome
 from sktmle.checks import number, sentence, with_interval
 from sktmle.estimands import Estimand, crossed
 from sktmle.estimators import CausalEstimator
@@ -41,6 +41,7 @@ _WEIGHTINGS = {"qini": qini, "autoc": autoc}
 _SHARES = np.arange(1, 20) / 20  # at which a curve is found
 
 
+@by_outcome
 def sorted_effects(
     effect: CausalEstimator, score: Table = None, *, X: Table = None, n_groups: int = 5
 ) -> Findings:
@@ -86,6 +87,7 @@ def sorted_effects(
     return found
 
 
+@by_outcome
 def ranking_value(
     effect: CausalEstimator, score: Table = None, *, X: Table = None, weighting: str = "qini"
 ) -> Ranking:

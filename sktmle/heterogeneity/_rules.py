@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table, Vector
+from sktmle.analysis import by_outcome
 from sktmle.checks import interval_parts, listed, with_interval
 from sktmle.estimands import Estimand
 from sktmle.estimators import CausalEstimator
@@ -21,6 +22,7 @@ from sktmle.methods import Problem
 from sktmle.partitions import in_memory
 
 
+@by_outcome
 def rule_value(effect: CausalEstimator, rule: Vector = None, *, X: Table = None) -> Findings:
     """The mean outcome if each row got the level that a rule gives it.
 

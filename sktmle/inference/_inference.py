@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import chdtr, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from sktmle._typing import Array
+from sktmle.inference._testing import Boundary
 
 # Intervals that are not Wald's are stored at each of these critical values.
 CRITICAL_VALUES = np.arange(0, 8.001, 0.01)
 Entry = TypeVar("Entry")
+_USUAL = Boundary()
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,10 @@ class Inference:
     def covariance(self) -> Array:
         return np.asarray(self.correlation * np.outer(self.stderr, self.stderr))
 
-    def conf_int(self, level: float, simultaneous: bool) -> Array:
-        normal = -ndtri((1 - level) / 2)
+    def conf_int(self, level: float, simultaneous: bool, boundary: Boundary = _USUAL) -> Array:
+        normal = boundary.critical(1 - level)
         if simultaneous and (known := ~np.isnan(self.stderr)).any():
-            normal = simultaneous_critical_value(self.correlation[np.ix_(known, known)], level)
+            normal = boundary.simultaneous(1 - level, self.correlation[np.ix_(known, known)])
         freedom = np.broadcast_to(self.freedom, len(self.estimate))
         student = -stdtrit(np.minimum(freedom, 1e9), ndtr(-normal))
         critical = np.where(np.isfinite(freedom), student, normal)
@@ -78,12 +79,14 @@ class Inference:
         for k, p_value in self.p_values.items():
             if not (p_value < 2 * ndtr(-normal) or np.isnan(ends[k, 0])):
                 ends[k, 0] = 0  # a zero that its own test accepts stays in the interval
+        if boundary.side:
+            ends[~np.isnan(ends[:, 0]), int(boundary.side > 0)] = boundary.side * np.inf
         with np.errstate(over="ignore"):
             return np.asarray(
                 np.clip(np.where(self.log_scale, np.exp(ends.T), ends.T), *self.limits).T
             )
 
-    def p_value(self) -> Array:
+    def p_value(self, boundary: Boundary = _USUAL) -> Array:
         distance = self.scaled(self.estimate)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.where(distance == 0, 0 * self.stderr, np.abs(distance) / self.stderr)
@@ -94,8 +97,9 @@ class Inference:
                 reach = np.abs(table[-1, int(distance[k] < 0)] - distance[k])
                 statistic[k] = CRITICAL_VALUES[-1] * abs(distance[k]) / reach if reach else np.inf
         statistic[list(self.statistics)] = np.abs(list(self.statistics.values()))
-        tail = upper_tail(statistic, self.freedom)
-        return np.array([self.p_values.get(k, 2 * p) for k, p in enumerate(tail)])
+        normal = -ndtri(upper_tail(statistic, self.freedom))  # with the tail that Student's has
+        p_values = boundary.p_value(np.copysign(normal, distance))
+        return np.array([self.p_values.get(k, p) for k, p in enumerate(p_values)])
 
     def scaled(self, estimates: Array) -> Array:
         """The estimates on the scale of their errors."""
@@ -110,19 +114,3 @@ class Inference:
 def upper_tail(statistic: Array | float, freedom: Array | float) -> Array:
     student = stdtr(np.minimum(freedom, 1e9), -statistic)
     return np.where(np.isfinite(freedom), student, ndtr(-statistic))
-
-
-def simultaneous_critical_value(correlation: Array, level: float) -> float:
-    """The quantile of max |Z| for correlated standard normals.
-
-    Z is a direction times a chi radius. Only directions are sampled and the radius is integrated
-    exactly, so that a few thousand fixed draws are accurate to about 0.005.
-    """
-    values, vectors = np.linalg.eigh(correlation)
-    factor = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9]
-    rank = factor.shape[1]
-    directions = np.random.default_rng(0).standard_normal((rank, 20_000))
-    reach = np.abs(factor @ directions).max(axis=0) / np.linalg.norm(directions, axis=0)
-    pointwise, bonferroni = (-ndtri((1 - level) / (2 * k)) for k in (1, len(correlation)))
-    found = brentq(lambda c: chdtr(rank, (c / reach) ** 2).mean() - level, 0, 40)
-    return float(np.clip(found, pointwise, bonferroni))

@@ -60,6 +60,7 @@ class Value:
     shape: Shape | None = None  # of an interval that is not Wald's
     crossing: Crossing | None = None  # of an arm's quantile, from which contrasts get a shape
     root: "Value | None" = None  # of a variance, whose interval is the square of its root's
+    arms: "tuple[Value, ...]" = ()  # of a contrast: the control's value and the other's
     test: float | None = None  # the statistic of a one-sided test of its own
     is_plain: bool = False  # as in the papers, it gets no allowances
     is_probability: bool = False
@@ -68,6 +69,14 @@ class Value:
     is_fragile: bool = False  # it rests on too few rows or events
     converged: bool = True
     n_iter: int = 0
+
+    @classmethod
+    def unknown(cls, units: Units, arm: Hashable = None) -> Self:
+        """What stands in for a value that could not be estimated."""
+        count = int(units.weighted.sum())
+        shares, influence = np.full(count, 1 / max(count, 1)), np.broadcast_to(np.nan, units.n_rows)
+        terms = {arm: ArmTerm(Shares(shares, shares))}
+        return cls(estimate=np.nan, influence=influence, units=units, terms=terms)
 
     @property
     def has_influence(self) -> bool:
@@ -94,6 +103,22 @@ class Value:
         if self.is_plain:
             return np.inf if self.units.clusters is None else self.units.count - 1
         return self.units.freedom([term.shares for term in self.terms.values()])
+
+    @property
+    def expected_events(self) -> float:
+        """How many rare events its smallest arm should hold, at the rate of all its arms.
+
+        For any outcome, that is the arm's size over the squared third absolute moment of the
+        standardised residuals. The error of a normal approximation goes with its inverse root.
+        """
+        arms = [term.shares.of_units > 0 for term in self.terms.values()]
+        sums = np.abs(np.nan_to_num(self.units.sums(self.influence)))
+        sizes = np.concatenate([sums[own] * own.sum() for own in arms])
+        smallest = float(min(own.sum() for own in arms))
+        if not sizes.any():
+            return smallest
+        sizes /= sizes.max()
+        return float(smallest * np.mean(sizes**2) ** 3 / np.mean(sizes**3) ** 2)
 
     def standard_errors(self) -> dict[str, float]:
         """The standard error after each of the steps 1 to 6 that ``infer`` lists."""
@@ -159,6 +184,11 @@ class Value:
         if self.shape is not None and (stderr := self.stderr) > 0:
             factor *= self.shape.resolve(stderr, self.bootstrap_stretch)[1] / stderr
         return self.times(factor)
+
+    def bare(self) -> "Value":
+        """With no more than its correlation with other values needs."""
+        terms = {arm: ArmTerm(term.shares, term.allowances) for arm, term in self.terms.items()}
+        return replace(self, terms=terms, arms=())
 
     def without_draws(self) -> "Value":
         """With influence values that are as wide as the draws were."""

@@ -1,10 +1,11 @@
 """Whatever users pass, turned into a checked design and outcome."""
 
-from sktmle.inputs._arguments import aligned_vector, check_aligned, read_outcome
+from sktmle.inputs._arguments import aligned_vector, check_aligned, read_design, read_outcome
 from sktmle.inputs._columns import MOST_INDICATORS, Column, labels_of
 from sktmle.inputs._design import Design, ModelErrors, Outcome, Propensity
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketches_agree
+from sktmle.inputs._ratios import Ratios, per_group, read_ratios, summed_design, with_table
 from sktmle.inputs._reading import MISSING, read_labels
 from sktmle.inputs._table import (
     append_columns,
@@ -14,6 +15,7 @@ from sktmle.inputs._table import (
     as_series,
     as_table,
     between,
+    blanked,
     by_block,
     by_row,
     column_labels,

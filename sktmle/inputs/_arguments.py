@@ -1,5 +1,9 @@
-"""From the arguments of ``fit`` to an outcome and its design, and later ones that must match."""
+"""From the arguments of ``fit`` to a design and its outcomes, and later ones that must match."""
 
+from collections import Counter
+from collections.abc import Hashable, Mapping
+
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -8,54 +12,68 @@ from sktmle.inputs._design import Design, Outcome, Propensity
 from sktmle.inputs._fingerprints import Fingerprint, index_hash
 from sktmle.inputs._table import as_array, as_table, column_names, get_column, is_frame
 from sktmle.inputs._treatment import ByLevel, Coding, Levels, by_level, declared_levels
-from sktmle.inputs._vectors import as_groups, as_numbers, as_vector, as_weights, common_index
+from sktmle.inputs._vectors import (
+    as_groups,
+    as_numbers,
+    as_vector,
+    as_weights,
+    check_numeric,
+    common_index,
+)
 
 
-def read_outcome(
+def read_design(
     coding: Coding,
     X: Table,
     T: Vector,
-    Y: Vector,
+    Y: Table,
     *,
     sample_weight: Vector = None,
     groups: Vector = None,
     propensity: Vector = None,
-    n_rows: int | None = None,
-) -> Outcome:
-    """Check the arguments of ``fit`` or ``score``. X may be None only if ``n_rows`` is given."""
-    if X is not None or n_rows is None:
-        X = as_table(X)
-        n_rows = X.shape[0]
+) -> tuple[Design, dict[Hashable, pd.Series]]:
+    """Check the arguments of ``fit`` or ``score``, and give each column of Y under its name."""
+    X = None if X is None else as_table(X)
     chances = {} if propensity is None else ByLevel.of(propensity).named("propensity")
-    index = common_index(X=X, T=T, Y=Y, sample_weight=sample_weight, groups=groups, **chances)
-    names, declared = _names(T, Y), declared_levels(T)
-    if Y is None:
-        T, Y = _split_pair(T)
-    treatment, levels = coding.read(as_vector(T, "T", n_rows))
-    arms = tuple(range(len(levels))) if coding.is_effect else (1,)
-    y = _read_y(as_vector(Y, "Y", n_rows), np.isin(treatment, arms), coding.is_effect)
+    outcomes = {f"Y[{k!r}]": v for k, v in Y.items()} if isinstance(Y, Mapping) else {"Y": Y}
+    vectors = {"sample_weight": sample_weight, "groups": groups}
+    index = common_index(X=X, T=T, **outcomes, **vectors, **chances)
+    name, declared = _first_name(T), declared_levels(T)
+    T, columns = _split_off_treatment(T) if Y is None else (T, _columns(Y))
+    T = as_vector(T, "T", None if X is None else X.shape[0])
+    if not len(T):
+        raise ValueError("T has no rows.")
+    treatment, levels = coding.read(T)
     design = Design(
         X=X,
         treatment=treatment,
         levels=levels.in_order_of(declared),
-        arms=arms,
-        name=names[0],
-        sample_weight=_read_weights(sample_weight, n_rows),
-        groups=as_groups(groups, n_rows),
+        arms=tuple(range(len(levels))) if coding.is_effect else (1,),
+        name=name if isinstance(name, str) and name else "T",
+        sample_weight=_read_weights(sample_weight, len(T)),
+        groups=as_groups(groups, len(T)),
         propensity=_known_propensity(propensity, treatment, levels),
         fingerprint=Fingerprint.of(X if coding.fitted is None else None, index),
     )
-    return Outcome(design=design, y=y, name=names[1])
+    found = {}
+    for key, column in columns.items():
+        called = f"Y[{key!r}]" if len(columns) > 1 else "Y"
+        found[key] = as_vector(column, called, len(T), "T" if X is None else "X")
+        check_numeric(found[key] if coding.is_effect else found[key][treatment == 1], called)
+    return design, found
 
 
-def _read_y(Y: pd.Series, studied: Array, may_be_missing: bool) -> Array:
-    y = np.full(len(Y), np.nan)
-    y[studied] = as_numbers(Y[studied], "Y", allow_nan=True)
-    if not may_be_missing and (n_bad := np.isnan(y[studied]).sum()):
-        raise ValueError(
-            f"Y is NaN in {n_bad} rows where T says that it was observed. Set T to 0 there."
-        )
-    return y
+def read_outcome(design: Design, name: Hashable, column: pd.Series) -> Outcome:
+    if len(design.arms) > 1:
+        y = as_numbers(column, "Y", allow_nan=True)
+    else:
+        y, seen = np.full(len(column), np.nan), design.treatment == 1
+        y[seen] = as_numbers(column[seen], "Y", allow_nan=True)
+        if n_bad := np.isnan(y[seen]).sum():
+            raise ValueError(
+                f"Y is NaN in {n_bad} rows where T says that it was observed. Set T to 0 there."
+            )
+    return Outcome(design=design, y=y, name=name if isinstance(name, str) and name else "Y")
 
 
 def _read_weights(sample_weight: Vector, n_rows: int) -> Array | None:
@@ -66,11 +84,30 @@ def _read_weights(sample_weight: Vector, n_rows: int) -> Array | None:
     return np.asarray(np.ldexp(np.round(fraction, 11), exponent))
 
 
-def _names(T: Vector, Y: Vector) -> tuple[str, str]:
-    given = [T] if Y is None else [T, Y]
-    found = [name for one in given for name in column_names(one) or [getattr(one, "name", None)]]
-    treatment, outcome = (name if isinstance(name, str) else "" for name in [*found, None][:2])
-    return treatment or "T", outcome or "Y"
+def _first_name(values: Table) -> Hashable:
+    return (column_names(values) or [getattr(values, "name", None)])[0]
+
+
+def _columns(Y: Table, start: int = 0) -> dict[Hashable, Vector]:
+    """The columns from this position on, by their names or else by their numbers from 0."""
+    if isinstance(Y, Mapping):
+        names, columns = list(Y), list(Y.values())
+    elif len(getattr(Y := _as_rows(Y), "shape", ())) != 2:
+        names, columns = [_first_name(Y)], [Y]
+    else:
+        columns = [get_column(Y, j) for j in range(start, Y.shape[1])]
+        names = (column_names(Y) or [])[start:] or list(range(len(columns)))
+    if not names:
+        raise ValueError("Y has no columns. Pass at least one outcome.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"Y has several columns named {repeated[0]!r}. Give each its own name.")
+    return dict(zip(names, columns, strict=True))
+
+
+def _as_rows(values: Table) -> Table:
+    if is_frame(values) or nw.dependencies.is_into_series(values):
+        return values
+    return as_array(values, object if isinstance(values, list | tuple) else None)
 
 
 def _known_propensity(values: Vector, treatment: Array, levels: Levels) -> Propensity | None:
@@ -86,16 +123,14 @@ def _known_propensity(values: Vector, treatment: Array, levels: Levels) -> Prope
     return Propensity(propensity, is_known=True)
 
 
-def _split_pair(pair: Table) -> tuple[pd.Series, pd.Series]:
-    if not is_frame(pair):
-        pair = as_array(pair, object if isinstance(pair, list | tuple) else None)
-    if len(pair.shape) != 2 or pair.shape[1] != 2:
+def _split_off_treatment(table: Table) -> tuple[pd.Series, dict[Hashable, Vector]]:
+    if len(getattr(table := _as_rows(table), "shape", ())) != 2 or table.shape[1] < 2:
         raise ValueError(
             "Y is missing. Pass (X, T, Y), or (X, TY) with T and Y as the two columns of TY. "
             "In a search or cross_validate, Y=Y reaches score only after "
             "sklearn.set_config(enable_metadata_routing=True)."
         )
-    return get_column(pair, 0), get_column(pair, 1)
+    return get_column(table, 0), _columns(table, start=1)
 
 
 def check_aligned(values: Table, name: str, design: Design) -> None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from sktmle._typing import Array, Prediction, Table
 from sktmle.inference import Units
-from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, sketch
+from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketch
 from sktmle.inputs._table import take
 from sktmle.inputs._treatment import Levels, by_level
 
@@ -45,6 +45,8 @@ class Design:
     seed: int = 0
     splits: Sequence[tuple[Array, Array]] | None = None  # None is the papers' in-sample fit
     propensity: Propensity | None = None
+    has_covariates: bool = True  # if not, the learners get one constant column for X
+    unsummed: "Design | None" = None  # of groups' totals: the design of the rows themselves
     parent: "Design | None" = None  # of a subgroup: the design of all rows,
     rows: Array | None = None  # and the subgroup's positions there
 
@@ -60,6 +62,23 @@ class Design:
         if self.parent is None or self.rows is None:
             return Units.of(self.weight, self.groups)
         return self.parent.units.within(self.rows)
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """The position of the first row with weight, in each group that has one."""
+        rows = np.flatnonzero(self.weight)
+        return rows[np.unique(cast(Array, self.groups)[rows], return_index=True)[1]]
+
+    @cached_property
+    def n_slopes(self) -> int:
+        return count_slopes(self.X)
+
+    def is_by_group(self, values: Array) -> bool:
+        """Do all the rows of each group have one value?"""
+        groups, counted = cast(Array, self.groups), self.weight > 0
+        own = np.zeros(groups.max() + 1, values.dtype)
+        own[groups[counted]] = values[counted]
+        return not np.any(counted & (values != own[groups]))
 
     @property
     def chances(self) -> Array:
@@ -79,6 +98,15 @@ class Design:
     def distinct_levels(self) -> range:
         """The levels to look at one by one. Of two, the first only mirrors the second."""
         return range(len(self.levels) == 2, len(self.levels))
+
+    @cached_property
+    def sizes_in_words(self) -> str:
+        counts = np.bincount(self.treatment, self.weight > 0, len(self.levels))
+        sizes = [
+            f"{counts[k]:,.0f} ({self.levels.labels[k]!r})" for k in self.levels.listed(self.arms)
+        ]
+        clusters = "" if self.groups is None else f" They lie in {self.units.count:,} clusters."
+        return f"The rows of each level of {self.name} number {', '.join(sizes)}.{clusters}"
 
     def count_units(self, rows: Array) -> int:
         """The number of independent units among these rows."""
@@ -111,11 +139,16 @@ class Design:
 
     def shared_with(self, later: "Design", names: Iterable[str]) -> dict[str, Any]:
         """What a later design of the same rows takes over: these parts, and the look of X."""
-        fingerprint = later.fingerprint
-        if later.X is None:
-            fingerprint = replace(self.fingerprint, index=fingerprint.index)
-        return {name: getattr(self, name) for name in names} | {"fingerprint": fingerprint}
+        found = {name: getattr(self.unsummed or self, name) for name in names}
+        if later.X is not None:
+            return found
+        fingerprint = replace(self.fingerprint, index=later.fingerprint.index)
+        return found | {"fingerprint": fingerprint, "has_covariates": self.has_covariates}
 
+    def without_covariates(self) -> "Design":
+        return replace(self, X=np.zeros((len(self), 1)), has_covariates=False)
+
+    @cached_property
     def identity(self) -> RowIdentity:
         codes = pd.factorize(self.treatment)[0]  # so that the choice of control cannot matter
         return RowIdentity.of({"T": codes, "groups": self.groups}, self.weight, self.fingerprint)
@@ -157,6 +190,7 @@ class Outcome:
     predictions: tuple[Prediction, ...] = ()  # by level: means, distributions or None
     observation: Sequence[Array] | None = None  # by level: the chance of seeing Y
     errors: ModelErrors | None = None
+    denominator: "Outcome | None" = None  # of a ratio, whose numerator is y
     parent: "Outcome | None" = None  # of a subgroup: the outcome of all rows
 
     def __len__(self) -> int:
@@ -170,6 +204,10 @@ class Outcome:
     def observed(self) -> Array:
         """The rows whose outcome counts."""
         return ~np.isnan(self.y) & (self.design.weight > 0)
+
+    @property
+    def observed_values(self) -> Array:
+        return self.y if self.observed.all() else self.y[self.observed]
 
     @cached_property
     def missing(self) -> Array:
@@ -199,13 +237,25 @@ class Outcome:
         """A sketch of each arm's outcomes."""
         return {arm: sketch(self.y[self.design.treatment == arm]) for arm in self.design.arms}
 
+    def over(self, denominator: "Outcome | None") -> "Outcome":
+        """The ratio to another outcome of the same rows, if there is one."""
+        return replace(self, denominator=denominator and replace(denominator, design=self.design))
+
+    def on(self, design: Design) -> "Outcome":
+        return replace(self, design=design).over(self.denominator)
+
     def with_design(self, **changes: Any) -> "Outcome":
-        return replace(self, design=replace(self.design, **changes))
+        return self.on(replace(self.design, **changes))
+
+    def unfitted(self, design: Design, rows: Array | None = None) -> "Outcome":
+        """Its rows, or some of them, in this design and with no predictions."""
+        y = self.y if rows is None else self.y[rows]
+        denominator = self.denominator and self.denominator.unfitted(design, rows)
+        return Outcome(design=design, y=y, name=self.name, denominator=denominator)
 
     def take(self, rows: Array) -> "Outcome":
         """These rows as a study of their own, to which nothing has been fitted."""
-        design = self.design.take(rows, take(self.design.X, rows))
-        return Outcome(design=design, y=self.y[rows], name=self.name)
+        return self.unfitted(self.design.take(rows, take(self.design.X, rows)), rows)
 
     def within(self, rows: Array) -> "Outcome":
         """A subgroup, with the predictions that were fitted to all rows."""
@@ -217,7 +267,7 @@ class Outcome:
             observation=self.observation and [chance[rows] for chance in self.observation],
             errors=self.errors and self.errors.take(rows),
             parent=self,
-        )
+        ).over(self.denominator and self.denominator.within(rows))
 
 
 def _of_rows(table: Array | None, rows: Array) -> Array | None:

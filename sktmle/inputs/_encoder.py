@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table, Vector
+from sktmle.exceptions import DataWarning, warn
 from sktmle.inputs._columns import fit_column, labels_of
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
@@ -68,6 +69,10 @@ class TableEncoder(BaseEstimator):
             "concern": self._concerns,
         }
         return pd.DataFrame(table, pd.Index(self._names, name="column"))
+
+    def warn_of_concerns(self) -> None:
+        for concern in filter(None, self._concerns):
+            warn(concern, DataWarning)
 
     def code_columns(self) -> tuple[int, ...]:
         """The positions of the outputs that are level codes."""

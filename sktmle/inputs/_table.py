@@ -160,6 +160,30 @@ def append_columns(X: Table, columns: Mapping[str, Array]) -> Table:
     return frame.with_columns(new).to_native()
 
 
+@singledispatch
+def blanked(X: Table, positions: list[int]) -> Table:
+    """X with these columns made constant, for learners that look for them by name or place."""
+    if sparse.issparse(X):
+        return X.multiply(~np.isin(np.arange(X.shape[1]), positions)).tocsr()
+    X = X.copy() if isinstance(X, pd.DataFrame | np.ndarray) else X
+    for j in positions:
+        rows = np.full(X.shape[0], _plainest_row(get_column(X, j)))
+        if isinstance(X, np.ndarray):
+            X[:, j] = X[rows, j]
+        elif isinstance(X, pd.DataFrame):
+            X.isetitem(j, X.iloc[rows, j].array)
+        else:
+            frame = nw.from_native(X, eager_only=True)
+            X = frame.with_columns(frame[:, j][rows]).to_native()
+    return X
+
+
+def _plainest_row(column: pd.Series) -> int:
+    """Any transformer takes a value that it has met, and a small number upsets no solver."""
+    size = column.astype(float).abs() if column.dtype.kind in "iuf" else 0 * column.isna()
+    return int(np.where(column.isna(), np.inf, size).argmin())
+
+
 def as_dense(X: Table) -> Array:
     return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float)
 

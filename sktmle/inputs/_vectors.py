@@ -27,7 +27,7 @@ MOST_PRESET_COLUMNS = 30_000  # room for a column for each protein-coding gene
 MOST_INFLUENCE_VALUES = 4_000_000_000  # 32 GB
 
 
-def as_vector(values: Vector, name: str, n_rows: int) -> pd.Series:
+def as_vector(values: Vector, name: str, n_rows: int | None, of: str = "X") -> pd.Series:
     if values is None:
         raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
     if not (is_frame(values) or nw.dependencies.is_into_series(values)):
@@ -36,23 +36,29 @@ def as_vector(values: Vector, name: str, n_rows: int) -> pd.Series:
     if len(shape) != 1 and tuple(shape[1:]) != (1,):
         raise ValueError(f"{name} must be a single column, and has shape {tuple(shape)}.")
     series = get_column(values, 0) if len(shape) == 2 else as_series(values)
-    if len(series) != n_rows:
-        raise ValueError(f"{name} has {len(series)} rows and X has {n_rows}. They must be equal.")
+    if n_rows not in (len(series), None):
+        raise ValueError(
+            f"{name} has {len(series)} rows and {of} has {n_rows}. They must be equal."
+        )
     return series.infer_objects()
 
 
+def check_numeric(series: pd.Series, name: str) -> None:
+    """Text is refused even where it could be parsed."""
+    for value in () if series.dtype.kind in "biuf" else series.dropna():
+        if not isinstance(value, Number | np.bool_) or isinstance(value, complex):
+            raise ValueError(
+                f"{name} must be numeric, and holds {value!r} ({type(value).__name__}). "
+                "Convert it to real numbers first."
+            )
+
+
 def as_numbers(series: pd.Series, name: str, *, allow_nan: bool = False) -> Array:
-    """A new float array. Text is refused even where it could be parsed."""
-    if series.dtype.kind not in "biuf":
-        for value in series.dropna():
-            if not isinstance(value, Number | np.bool_) or isinstance(value, complex):
-                raise ValueError(
-                    f"{name} must be numeric, and holds {value!r} ({type(value).__name__}). "
-                    "Convert it to real numbers first."
-                )
-        series = series.astype(object)
+    """A new float array."""
+    check_numeric(series, name)
+    series = series if series.dtype.kind in "biuf" else series.astype(object)
     values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    if n_bad := np.isinf(values).sum():
+    if n_bad := np.count_nonzero(np.isinf(values)):
         raise ValueError(f"{name} holds infinity in {n_bad} rows. Correct or drop them.")
     if not allow_nan and (n_bad := np.isnan(values).sum()):
         raise ValueError(f"{name} holds NaN in {n_bad} rows. Correct or drop them.")

@@ -43,7 +43,7 @@ from sktmle.learners.stacking import (
 _SHARED_DOC = """
     Parameters
     ----------
-    estimators : list of (str, estimator), or {"fast", "default", "thorough"}
+    estimators : list of (str, estimator), or {"linear", "fast", "default", "thorough"}
         The library, or a preset. A member that raises or predicts NaN is dropped with a
         warning. ``set_params(name__parameter=...)`` reaches a member of a list.
     cv : int, splitter or list of splits, default=5
@@ -55,7 +55,7 @@ _SHARED_DOC = """
         True runs the whole SuperLearner, with its own ``cv``, inside each fold.
     preprocessor : transformer, default=None
         Fitted once on X alone, and applied before every member.
-    preset : {"fast", "default", "thorough"}, default=None
+    preset : {"linear", "fast", "default", "thorough"}, default=None
         The preset that a list of ``estimators`` came from, as ``from_preset`` sets it. The list
         then gets all that a preset adds, however it is edited.
     without : list of str, default=()
@@ -173,6 +173,8 @@ class SuperLearner(BaseEstimator, ABC):
             raise ValueError(f"without must be a list of names; got {self.without!r}.")
         for name in self.without:
             check_option(name, "Each name in without", ADDITIONS)
+        if self._preset == "linear" and addition in ("remainder", "screening"):
+            return False  # both weigh a library's members against each other
         applies = self._preset is not None if addition == "screening" else self._is_standard
         return applies and addition not in self.without
 

@@ -58,6 +58,25 @@ class Problem:
         """The problem for another population. It keeps its bound, so rows keep their weights."""
         return replace(self, overlap=make_arms(self.outcome, self.overlap.bound, target))
 
+    def beside(self, outcome: Outcome, learners: Learners) -> "Problem | None":
+        """The problem for another outcome, if the rows' weights are the same for that one."""
+        ours, theirs = self.design, outcome.design
+        if "X" in self.method._needs or outcome.has_missing or self.outcome.has_missing:
+            return None
+        is_same = (ours.seed, ours.is_trial) == (theirs.seed, theirs.is_trial) and all(
+            first is second or np.array_equal(first, second)
+            for first, second in zip(_weights(ours), _weights(theirs), strict=True)
+        )
+        if not is_same or np.isnan(outcome.y).any():
+            return None
+        overlap = replace(self.overlap, arms=[arm.of(outcome.y) for arm in self.arms])
+        outcome = outcome if theirs is ours else outcome.on(ours)
+        other = replace(self, outcome=outcome, overlap=overlap, learners=learners)
+        vars(other)["shares"] = self.shares
+        if all(one.errors is None or one.errors.spread is None for one in (self, other)):
+            vars(other)["weightings"] = self.weightings
+        return other
+
     def within(self, rows: Array) -> "Problem":
         """The problem for a subgroup, which holds no other rows."""
         outcome, target = self.outcome.within(rows), self.overlap.target.take(rows)
@@ -134,6 +153,10 @@ class Problem:
         return self.value(np.nan, np.broadcast_to(np.nan, len(self.outcome)), terms)
 
 
+def _weights(design: Design) -> tuple[Any, Array]:
+    return design.sample_weight, cast(Propensity, design.propensity).values
+
+
 @dataclass(frozen=True)
 class MeanTask:
     """The mean of an arm's outcome, which may be any function of Y."""
@@ -167,7 +190,7 @@ class Method(BaseEstimator):
         """Refuse bad options, and what cannot be honoured, before any learner runs."""
         if not steps <= self._steps:
             raise ValueError(f"method={self._name!r} is not defined for this target.")
-        if "X" in self._needs and outcome.design.X is None:
+        if "X" in self._needs and (outcome.design.X is None or not outcome.design.has_covariates):
             raise ValueError(
                 f"method={self._name!r} fits models of its own, so it needs X. Pass X=."
             )

@@ -3,6 +3,7 @@
 from sktmle.nuisance._clipping import TINY, Overlap, TargetPopulation, check_clip, make_arms
 from sktmle.nuisance._compressed import CompressedCdf
 from sktmle.nuisance._cross_fit import FittedModel, cross_fit, make_model
+from sktmle.nuisance._errors import unstacked_effect
 from sktmle.nuisance._folds import arm_sizes, fold_labels, make_folds, resampled_splits
 from sktmle.nuisance._learners import (
     KnownProbability,
@@ -15,4 +16,4 @@ from sktmle.nuisance._learners import (
 )
 from sktmle.nuisance._models import FittedModels, as_outcome_fit
 from sktmle.nuisance._nuisances import Nuisances, Provenance
-from sktmle.nuisance._training import Learners, unstacked_effect
+from sktmle.nuisance._training import Learners, Trained, train

@@ -17,7 +17,7 @@ from sktmle.inputs import Design, Outcome, by_row, summed, take
 # A propensity is flat if it explains under this share of T's variance, or what chance could.
 _FLAT, _CHANCE = 0.01, 20
 _FEWEST_UNITS = 50  # effective ones; with fewer, even one more slope adds about 2% to the variance
-_UNITS_A_COLUMN, _MOST_COLUMNS = 200, 20  # so that idle columns add at most 0.5% to the variance
+UNITS_A_COLUMN, _MOST_COLUMNS = 200, 20  # so that idle columns add at most 0.5% to the variance
 _RANKING_ROWS = 100_000  # on which the columns are chosen; the slopes come from all rows
 
 
@@ -42,7 +42,7 @@ def with_ancova(outcome: Outcome, encode: Callable[[Table], Array]) -> tuple[Arr
     X = design.X
     if len(design) <= _RANKING_ROWS:  # a table this small is encoded only once
         X, encode = encode(X), np.asarray
-    count = int(np.clip(n_units / _UNITS_A_COLUMN, 1, _MOST_COLUMNS))
+    count = int(np.clip(n_units / UNITS_A_COLUMN, 1, _MOST_COLUMNS))
     terms = _Regressors(encode, _ranked_columns(X, encode, prognosis, design)[:count], len(shares))
     residuals = np.nan_to_num(outcome.y - np.choose(design.treatment, predictions))
     arms = design.treatment.astype(np.int8)

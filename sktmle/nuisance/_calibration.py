@@ -1,6 +1,6 @@
 """A preset's held-out propensities: recalibrated, and balanced within large categories."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import chdtrc, expit, logit
@@ -11,6 +11,7 @@ from sktmle.inputs import Design, Outcome, by_level
 from sktmle.learners.densities import Distribution
 from sktmle.targeting import fit_logistic
 
+_UNITS_A_TERM = 30  # in the smallest arm, for each predicted outcome that calibrates
 _FEWEST_IN_LEVEL = 5  # rows; an intercept for fewer would make the weights too uneven
 _ROUNDS = 10  # of balancing each category in turn
 _STEP, _MAX_STEPS = 0.8, 200  # a full step can swing for ever in a level of large weights
@@ -19,31 +20,42 @@ _LEVELS_MATTER = 0.01  # the p-value under which levels are taken to differ in t
 _SMALL_LEVEL, _MOST_IN_SMALL_LEVELS = 10, 0.1
 
 
-def prognostic_score(outcome: Outcome) -> Array:
+def prognostic_scores(outcomes: Sequence[Outcome]) -> list[Array]:
+    """A few numbers for each row that follow the predicted outcomes: their principal components."""
+    design, scores = outcomes[0].design, list(map(_prognosis, outcomes))
+    if len(scores) == 1:
+        return scores
+    columns = np.array([(score - score.mean()) / (score.std() or 1) for score in scores])
+    energy, directions = np.linalg.eigh((columns * design.weight) @ columns.T)
+    smallest = min(design.count_units(rows & (design.weight > 0)) for rows in design.indicators)
+    count = min(np.sum(energy > 1e-9 * energy[-1]), max(smallest // _UNITS_A_TERM, 1))
+    return list(directions.T[::-1][:count] @ columns)
+
+
+def _prognosis(outcome: Outcome) -> Array:
     """One number a row that follows the predicted outcomes of all arms."""
-    quartiles = np.quantile(outcome.y[outcome.observed], [0.25, 0.5, 0.75])
     score = np.zeros(len(outcome))
     for one in outcome.predictions:
-        if one is not None:
-            score += sum(map(one.cdf, quartiles)) if isinstance(one, Distribution) else one
-    return score
+        if isinstance(one, Distribution):
+            score += sum(map(one.cdf, np.quantile(outcome.observed_values, [0.25, 0.5, 0.75])))
+        elif one is not None:
+            score += one
+    # Clipping keeps a heavy tail from sending a few propensities to 0 or 1.
+    return np.asarray(np.clip(score, *np.quantile(score[outcome.design.weight > 0], [0.01, 0.99])))
 
 
-def calibrated(chances: Array, design: Design, prognosis: Array | None) -> Array:
-    """A logistic regression of each level on its log odds and the predicted outcome.
+def calibrated(chances: Array, design: Design, prognoses: Sequence[Array]) -> Array:
+    """A logistic regression of each level on its log odds and the predicted outcomes.
 
-    Penalties and early stopping shrink a propensity. The first column undoes that, and the second
-    restores the one direction in which shrinkage biases an effect most.
+    Penalties and early stopping shrink a propensity. The first column undoes that, and the others
+    restore the directions in which shrinkage biases an effect most.
     """
     if design.indicators.sum(axis=1).min() < 30:  # too few for three more parameters
         return chances
-    prognosis = np.zeros(len(design)) if prognosis is None else prognosis
-    # Clipping keeps a heavy tail from sending a few propensities to 0 or 1.
-    prognosis = np.clip(prognosis, *np.quantile(prognosis[design.weight > 0], [0.01, 0.99]))
     fitted = []
     for level in design.distinct_levels:
         odds = logit(chances[:, level].clip(1e-6, 1 - 1e-6))
-        columns = [odds - odds.mean(), prognosis - prognosis.mean()]
+        columns = [column - column.mean() for column in (odds, *prognoses)]
         matrix = np.column_stack([np.ones(len(odds)), *(c for c in columns if np.ptp(c) > 0)])
         fitted.append(
             expit(matrix @ fit_logistic(matrix, design.treatment == level, design.weight))

@@ -146,6 +146,8 @@ def make_arms(outcome: Outcome, clip: float | str, target: TargetPopulation) -> 
         inverse_weight = np.where(scope, numerator / np.maximum(chance, max(bound, TINY)), 1.0)
         own = rows, inverse_weight
         arms.append(arms[0].beside(*own) if arms else Arm(y, *own, target.members, design.weight))
+        if not design.has_covariates:  # each arm is then a sample of its own, as in Welch's test
+            arms[-1] = arms[-1].normalised()
         np.copyto(chances[k], chance, where=scope)
     return Overlap(target, tuple(seen), arms, chances, bound, automatic)
 

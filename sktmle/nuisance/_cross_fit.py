@@ -25,6 +25,7 @@ from sktmle.learners.stacking import (
     Kind,
     Library,
     Model,
+    Preprocessed,
     fit_libraries,
     library_table,
 )
@@ -51,6 +52,18 @@ class FittedModel:
     _preprocessor: Learner
     _pooled: int  # the number of last columns that indicate T
     _by_arm: "dict[int, FittedModel] | None" = None  # the arms that are stacked on their own rows
+
+    @classmethod
+    def _of_one(
+        cls, name: str, by_fold: list[Learner], risk: float, kind: Kind, encoder: Learner = None
+    ) -> "FittedModel":
+        """A library of one learner, which was fitted in closed form."""
+        table, pooled = (
+            library_table([name], np.array([risk]), np.ones(1)),
+            getattr(by_fold[0], "pooled", 0),
+        )
+        weights = [{name: 1.0} for _ in by_fold]
+        return cls([{name: one} for one in by_fold], weights, table, kind, encoder, pooled)
 
     @property
     def weights_(self) -> Array:
@@ -128,13 +141,16 @@ def make_model(
         members = {k: keeping_last_columns(m, count) for k, m in library.members.items()}
         library = replace(library, members=members)
     weight = design.sample_weight if weight is None else weight
+    usable = usable if weight is None else usable & (weight > 0)
+    if design.unsummed is not None and weight is not None:  # its weights may only pick out rows
+        weight = weight / weight[usable].mean() if np.ptp(weight[usable]) else None
     return Model(
         name=name,
         library=library,
         kind=kind,
         X=design.X,
         y=y,
-        usable=usable if weight is None else usable & (weight > 0),
+        usable=usable,
         weight=weight,
         groups=design.groups,
         splits=design.splits or [(np.arange(len(design)),) * 2],
@@ -143,14 +159,16 @@ def make_model(
     )
 
 
-def cross_fit(repeats: Sequence[Sequence[Model]], runner: Runner) -> list[list[list[HeldOut]]]:
+def cross_fit(
+    repeats: Sequence[Sequence[Model]], runner: Runner, cache: Preprocessed | None = None
+) -> list[list[list[HeldOut]]]:
     """For each repeat and each of its models: the predictions, for each arm if it is pooled.
 
     Workers get all repeats at once. With none, they take turns, which needs less memory.
     """
     listed = map(_with_listed_splits, repeats)
     batches = [list(chain(*listed))] if runner.is_parallel else listed
-    found = (_held_out(library) for models in batches for library in fit_libraries(models, runner))
+    found = (_held_out(one) for models in batches for one in fit_libraries(models, runner, cache))
     return [[next(found) for _ in models] for models in repeats]
 
 

@@ -130,7 +130,8 @@ def as_density_learner(learner: Learner) -> Learner:
 
 
 def as_outcome_learner(learner: Learner, binary: bool) -> tuple[Learner, Kind]:
-    stack = SuperLearnerClassifier if binary else SuperLearnerRegressor
+    is_linear = isinstance(learner, str) and learner == "linear"  # least squares, whatever Y is
+    stack = SuperLearnerClassifier if binary and not is_linear else SuperLearnerRegressor
     learner = as_learner(learner, "outcome_learner", stack)
     if not _classifies(learner):
         return learner, Regression()

@@ -107,6 +107,7 @@ class Nuisances:
     """
 
     _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a design
+    _denominator: "Nuisances | None" = None  # of a ratio
 
     def __init__(
         self,
@@ -151,14 +152,22 @@ class Nuisances:
         return f"<Nuisances for {len(self.propensity)} rows>"
 
     @classmethod
-    def _of(cls, outcome: Outcome) -> "Nuisances":
-        """The predictions that an outcome and its design hold, which are not copied."""
+    def _of(cls, outcome: Outcome, like: "Nuisances | None" = None) -> "Nuisances":
+        """The predictions that an outcome and its design hold, which are not copied.
+
+        ``like`` are those of another outcome in the same design.
+        """
         design, found = outcome.design, cls.__new__(cls)
         found.propensity, found.known = cast(Propensity, design.propensity).values, design.is_trial
         found.outcome, found.observation = outcome.predictions, outcome.observation
-        found.folds = design.splits and pd.factorize(fold_labels(design.splits))[0]
-        study = replace(design, X=None, splits=None)
+        if like is None:
+            found.folds = design.splits and pd.factorize(fold_labels(design.splits))[0]
+            study = replace(design, X=None, splits=None)
+        else:
+            found.folds, study = like.folds, cast(Provenance, like.provenance).design
         found.provenance = Provenance(study, outcome.errors, outcome.sketches())
+        if outcome.denominator is not None:
+            found._denominator = cls._of(outcome.denominator, found)
         found._index, found._names, found._labels = None, [ByLevel(())] * 3, design.levels.labels
         return found
 
@@ -173,13 +182,16 @@ class Nuisances:
             splits=None if self.folds is None else FoldSplits.of(self.folds),
             propensity=replace(record, values=self.propensity, is_known=self.known),
         )
+        below = outcome.denominator
+        if below is not None and self._denominator is not None:
+            below = self._denominator._added_to(below, seed)
         return replace(
             outcome,
             design=design,
             predictions=self.outcome,
             observation=self.observation,
             errors=errors,
-        )
+        ).over(below)
 
     def _swapped(self) -> "Nuisances":
         """The predictions for two levels, with the other one as the control."""

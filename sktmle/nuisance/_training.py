@@ -1,45 +1,46 @@
 """The nuisance models that a target needs, and their fitting to an outcome and its design."""
 
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from sklearn.dummy import DummyClassifier
 
 from sktmle._typing import Array, Learner
+from sktmle.exceptions import Attempts
 from sktmle.inputs import (
     Design,
-    ModelErrors,
     Outcome,
     Propensity,
     TableEncoder,
     append_columns,
     as_propensity,
-    count_slopes,
     take,
 )
-from sktmle.learners.densities import Distribution
-from sktmle.learners.engine import Runner
-from sktmle.learners.stacking import Classification, Density, Kind, Model, Regression
+from sktmle.learners.engine import FoldSplits, Runner
+from sktmle.learners.presets import RidgeByArm
+from sktmle.learners.stacking import Classification, Density, Kind, Model, Preprocessed, Regression
 from sktmle.nuisance._ancova import with_ancova
 from sktmle.nuisance._calibration import (
     balanced_in_levels,
     calibrated,
     predictive_categories,
-    prognostic_score,
+    prognostic_scores,
 )
+from sktmle.nuisance._closed_form import SharedRidge, known_chances
 from sktmle.nuisance._cross_fit import HeldOut, cross_fit, make_model
+from sktmle.nuisance._errors import ByArms, measured_errors, relative_spread
 from sktmle.nuisance._learners import KnownProbability, adds, is_preset
 from sktmle.nuisance._models import FittedModels, as_outcome_fit, with_propensity
 from sktmle.nuisance._subsample import fit_on_subsample
 
-_PROBED_ROWS = 500  # enough to give a variance within about 6%
-_LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
+_TREATMENT, _SEEN = "propensity_learner", "missingness_learner"  # the names of these models
 
-ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
+Held: TypeAlias = dict[str, list[HeldOut]]  # by the name of the model, and by arm if it is pooled
+Trained: TypeAlias = tuple[FittedModels, list[Outcome]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ class Learners:
     needs_tails: bool = True  # of a density, if that can be kept only in part
     train_size: int | None = None  # if given, the learners get a sample of at most this many rows
     runner: Runner = field(default_factory=Runner)
+    denominator: "Learners | None" = None  # of a ratio, whose numerator the others model
 
     @property
     def pooled(self) -> bool:
@@ -86,24 +88,22 @@ class Learners:
             return self  # the propensity is calibrated on the predicted outcomes
         else:
             lean = self
-        return replace(lean, arms=(), sees_propensity=False)
+        denominator = self.denominator and self.denominator.only(needs, is_cross_fitted)
+        return replace(lean, arms=(), sees_propensity=False, denominator=denominator)
 
-    def fit(self, repeats: Sequence[Outcome]) -> tuple[FittedModels, list[Outcome]]:
+    def fit(self, repeats: Sequence[Outcome]) -> Trained:
         """The first repeat's models, and each repeat with its held-out predictions."""
-        of_chances = [self._chance_models(outcome) for outcome in repeats]
-        of_outcome = [self._outcome_models(outcome) for outcome in repeats]
-        if self.sees_propensity:
-            for model in of_outcome[0]:  # these wait for the propensity, so refuse a bad one now
-                model.check()
-            found = self._cross_fit(repeats, of_chances)
-            for models, ([propensity], *_) in zip(of_outcome, found, strict=True):
-                X = with_propensity(repeats[0].design.X, as_propensity(propensity.values))
-                models[:] = [replace(model, X=X) for model in models]
-            found = list(map(operator.add, found, self._cross_fit(repeats, of_outcome)))
-        else:
-            found = self._cross_fit(repeats, list(map(operator.add, of_chances, of_outcome)))
-        fitted = list(map(self._with_predictions, repeats, found))
-        return fitted[0][0], [outcome for _, outcome in fitted]
+        if self.denominator is None:
+            return train({0: (self, repeats)}, Attempts())[0]
+        parts = [
+            [one.over(None) for one in repeats],
+            [cast(Outcome, one.denominator) for one in repeats],
+        ]
+        above, below = train(
+            {0: (self, parts[0]), 1: (replace(self.denominator, runner=self.runner), parts[1])},
+            Attempts(),
+        ).values()
+        return above[0], list(map(Outcome.over, above[1], below[1]))
 
     def refit_outcome(
         self, outcome: Outcome, weights: list[Array] | None = None, column: Array | None = None
@@ -114,26 +114,65 @@ class Learners:
                 X=append_columns(outcome.design.X, {"inverse_weight": column})
             )
         models = self._outcome_models(outcome, weights, n_added=int(column is not None))
-        return self._by_arm(cross_fit([models], self.runner)[0])
+        [held] = replace(self, train_size=None)._cross_fitted([outcome], [models], [{}])
+        return self._by_arm(outcome.design, held)
 
-    def _cross_fit(
-        self, repeats: Sequence[Outcome], models: list[list[Model]]
-    ) -> list[list[list[HeldOut]]]:
-        if (size := self.train_size) is None:
-            return cross_fit(models, self.runner)
-        pairs = zip(repeats, models, strict=True)
-        return [fit_on_subsample(*pair, size, self.runner, self.needs_tails) for pair in pairs]
+    def _is_closed_form(self, design: Design) -> bool:
+        """Is the outcome's model the "linear" preset's own, with each fold against the others?"""
+        if not (is_preset(self.outcome) and self.pooled and self.arms) or self.sees_propensity:
+            return False
+        if list(map(type, self.outcome._library().members.values())) != [RidgeByArm]:
+            return False
+        splits = () if isinstance(design.splits, FoldSplits) else design.splits or ()
+        return all(len(train) + len(test) == len(design) for train, test in splits)
 
-    def _chance_models(self, outcome: Outcome) -> list[Model]:
+    def _completed(
+        self, repeats: Sequence[Outcome], known: list[Held], cache: Preprocessed | None
+    ) -> list[Held]:
+        """What is known for each repeat, with the predictions of the other models."""
+        of_chances = [self._chance_models(outcome, known[0]) for outcome in repeats]
+        is_known = self.outcome_argument in known[0]
+        of_outcome = [[] if is_known else self._outcome_models(outcome) for outcome in repeats]
+        if not self.sees_propensity:
+            return self._cross_fitted(
+                repeats, list(map(operator.add, of_chances, of_outcome)), known, cache
+            )
+        for model in of_outcome[0]:  # these wait for the propensity, so refuse a bad one now
+            model.check()
+        known = self._cross_fitted(repeats, of_chances, known, cache)
+        for models, held in zip(of_outcome, known, strict=True):
+            X = with_propensity(repeats[0].design.X, as_propensity(held[_TREATMENT][0].values))
+            models[:] = [replace(model, X=X) for model in models]
+        return self._cross_fitted(repeats, of_outcome, known)
+
+    def _cross_fitted(
+        self,
+        repeats: Sequence[Outcome],
+        models: list[list[Model]],
+        known: list[Held],
+        cache: Preprocessed | None = None,
+    ) -> list[Held]:
+        if (size := self.train_size) is None or not models[0]:
+            found = cross_fit(models, self.runner, cache)
+        else:
+            pairs = zip(repeats, models, strict=True)
+            found = [fit_on_subsample(*pair, size, self.runner, self.needs_tails) for pair in pairs]
+        names = [model.name for model in models[0]]
+        return [
+            held | dict(zip(names, own, strict=True))
+            for held, own in zip(known, found, strict=True)
+        ]
+
+    def _chance_models(self, outcome: Outcome, known: Collection[str]) -> list[Model]:
         """Those of T, and of whether Y is seen."""
         design, models = outcome.design, []
         make = partial(make_model, design, usable=np.ones(len(design), dtype=bool))
-        if self.propensity is not None:
+        if self.propensity is not None and _TREATMENT not in known:
             kind = Classification(len(design.levels))
-            models.append(make("propensity_learner", self.propensity, kind, design.treatment))
-        if outcome.has_missing:
-            name, seen = "missingness_learner", (~outcome.missing).astype(int)
-            models.append(make(name, self.missingness, Classification(), seen, pooled=True))
+            models.append(make(_TREATMENT, self.propensity, kind, design.treatment))
+        if outcome.has_missing and _SEEN not in known:
+            seen = (~outcome.missing).astype(int)
+            models.append(make(_SEEN, self.missingness, Classification(), seen, pooled=True))
         return models
 
     def _outcome_models(
@@ -143,7 +182,7 @@ class Learners:
         y = np.nan_to_num(y) if np.isnan(y).any() else y
         y = y.astype(int) if isinstance(self.kind, Classification) else y
         n_added = len(design.distinct_levels) if self.sees_propensity else n_added
-        rows = {f"{name} ({design.arm_name(arm)})": outcome.seen(arm) for arm in self.arms}
+        rows = {self._arm_model(design, arm): outcome.seen(arm) for arm in self.arms}
         if rows and self.pooled:
             rows, weights = {name: outcome.observed}, weights and [np.sum(weights, axis=0)]
         make = partial(make_model, design, pooled=self.pooled, n_added=n_added)
@@ -159,42 +198,54 @@ class Learners:
             for k, (name, usable) in enumerate(rows.items())
         ]
 
-    def _by_arm(self, found: list[list[HeldOut]]) -> ByArms:
-        parts = [found[0][arm] if self.pooled else found[k][0] for k, arm in enumerate(self.arms)]
+    def _arm_model(self, design: Design, arm: int) -> str:
+        return f"{self.outcome_argument} ({design.arm_name(arm)})"
+
+    def _by_arm(self, design: Design, held: Held) -> ByArms:
+        parts = [
+            held[self.outcome_argument][arm]
+            if self.pooled
+            else held[self._arm_model(design, arm)][0]
+            for arm in self.arms
+        ]
         return {
             arm: HeldOut(part.model, *map(as_outcome_fit, part[1:]))
             for arm, part in zip(self.arms, parts, strict=True)
         }
 
-    def _with_predictions(
-        self, outcome: Outcome, found: list[list[HeldOut]]
-    ) -> tuple[FittedModels, Outcome]:
-        """Here a preset makes most of its ``ADDITIONS``, which all need held-out predictions."""
-        design, levels = outcome.design, range(len(outcome.design.levels))
-        treatment = None if self.propensity is None else found.pop(0)[0]
-        seen = found.pop(0) if outcome.has_missing else []
-        arms = self._by_arm(found)
-        outcome = replace(
+    def _with_predictions(self, outcome: Outcome, held: Held) -> Outcome:
+        arms, seen = self._by_arm(outcome.design, held), held.get(_SEEN, [])
+        levels = range(len(outcome.design.levels))
+        return replace(
             outcome,
             predictions=tuple(arms[k].values if k in arms else None for k in levels),
             observation=[part.values[:, 1].clip(0, 1) for part in seen] or None,
-            errors=self._errors(outcome, arms, seen),
+            errors=measured_errors(outcome, self.outcome, arms, seen, self.train_size),
         )
-        if treatment is not None:
-            outcome = outcome.with_design(propensity=self._propensity(treatment, outcome))
-        is_regression = arms and design.splits and isinstance(self.kind, Regression)
-        if is_regression and self.pool_arms and adds(self.outcome, "final_regression"):
-            encoder = self._encoder(arms[self.arms[0]], design)
-            outcome = replace(outcome, predictions=with_ancova(outcome, encoder.without_codes))
-        models = FittedModels(
-            propensity=None if treatment is None else treatment.model,
+
+    def _with_final_regression(self, outcome: Outcome, held: Held) -> Outcome:
+        design = outcome.design
+        is_regression = self.arms and design.splits and isinstance(self.kind, Regression)
+        is_linear = getattr(self.outcome, "_preset", None) == "linear"  # which has its own
+        if not (is_regression and self._adds_final_regression) or is_linear:
+            return outcome
+        encoder = self._encoder(self._by_arm(design, held)[self.arms[0]], design)
+        return replace(outcome, predictions=with_ancova(outcome, encoder.without_codes))
+
+    @property
+    def _adds_final_regression(self) -> bool:
+        return bool(self.pool_arms) and adds(self.outcome, "final_regression")
+
+    def _models(self, outcome: Outcome, held: Held) -> FittedModels:
+        arms, levels = self._by_arm(outcome.design, held), range(len(outcome.design.levels))
+        return FittedModels(
+            propensity=held[_TREATMENT][0].model if _TREATMENT in held else None,
             outcomes=tuple(arms[k].model if k in arms else None for k in levels),
-            missingness=seen[0].model if seen else None,
+            missingness=held[_SEEN][0].model if _SEEN in held else None,
             sees_propensity=self.sees_propensity,
             binary=outcome.is_binary,
             scoring=self.kind,
         )
-        return models, outcome
 
     def _encoder(self, held_out: HeldOut, design: Design) -> TableEncoder:
         """A preset's reading of X. Inside a search, it has one only for each fold."""
@@ -203,8 +254,8 @@ class Learners:
         rows = design.counted_rows(self.train_size or len(design))
         return TableEncoder(level_codes=True).fit(take(design.X, rows))
 
-    def _propensity(self, held_out: HeldOut, outcome: Outcome) -> Propensity:
-        design, chances, learner = outcome.design, held_out.values, self.propensity
+    def _propensity(self, held_out: HeldOut, outcomes: Sequence[Outcome]) -> Propensity:
+        design, chances, learner = outcomes[0].design, held_out.values, self.propensity
         categories, error = [], None
         if design.splits and adds(learner, "balancing"):
             levels = self._encoder(held_out, design).many_levels(design.X)
@@ -212,71 +263,73 @@ class Learners:
         if design.splits and adds(learner, "calibration"):
             # A row's outcome is in the predictions for the rest of its level. Calibrated on those
             # and then balanced, its weight would follow its own noise, which biases the estimate.
-            prognosis = None if categories else prognostic_score(outcome)
-            chances = calibrated(chances, design, prognosis)
+            chances = calibrated(chances, design, [] if categories else prognostic_scores(outcomes))
         if categories:
             chances = balanced_in_levels(chances, categories, design)
         is_waived = is_preset(learner) and not adds(learner, "remainder")
         if design.splits and adds(self.outcome, "remainder") and not is_waived:
-            error = _relative_spread(held_out).T
+            error = relative_spread(held_out).T
         values = as_propensity(chances).clip(0, 1)
         return Propensity(values, self.knows_propensity, bool(categories), error)
 
-    def _errors(self, outcome: Outcome, arms: ByArms, seen: list[HeldOut]) -> ModelErrors:
-        design, levels = outcome.design, range(len(outcome.design.levels))
-        errors = ModelErrors(is_preset=is_preset(self.outcome), train_size=self.train_size)
-        if design.splits and adds(self.outcome, "remainder"):
-            spreads = [np.atleast_1d(arms[k].spread if k in arms else 0.0) for k in levels]
-            unit = float(max(spread.max() for spread in spreads)) or 1.0
-            spread = np.array(np.broadcast_arrays(*(one / unit for one in spreads)), np.float32)
-            of_seeing = np.array([_relative_spread(part)[:, 1] for part in seen]) if seen else None
-            errors = replace(errors, spread=spread, unit=unit, observation_spread=of_seeing)
-        if len(arms) < len(levels):
-            return errors
-        # The rest is for the variance of the effect, and other studies of its heterogeneity.
-        if not isinstance(self.kind, Density):
-            rows, means = _probed(design, arms)
-            probe = means.mean(axis=1).T
-            probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
-            variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
-            errors = replace(errors, probe=(rows, probe), effect_variance=variance)
-        if len(arms) > 2:
-            return errors
-        effect = unstacked_effect(outcome, arms) if design.splits else None
-        return replace(errors, n_slopes=count_slopes(design.X), unstacked_effect=effect)
+
+def train(
+    tasks: Mapping[Hashable, tuple[Learners, Sequence[Outcome]]], attempts: Attempts
+) -> dict[Hashable, Trained]:
+    """The models of several outcomes, which in each repeat share one design and its propensity."""
+    first, repeats = next(iter(tasks.values()))
+    known = _in_closed_form(tasks)
+    is_batch = len(tasks) == 1 and not any(known[name][0] for name in tasks)
+    cache: Preprocessed | None = None if is_batch else {}
+    shared: list[Held] = [{} for _ in repeats]
+    if not is_batch and isinstance(first.propensity, KnownProbability):
+        shared = [{_TREATMENT: [known_chances(first.propensity, one.design)]} for one in repeats]
+    elif not is_batch:
+        models = [first._chance_models(one, [_SEEN]) for one in repeats]
+        shared = first._cross_fitted(repeats, models, shared, cache)
+    by_gaps: dict[bytes, list[Held]] = {}  # outcomes with the same gaps share their model of them
+
+    def predict(
+        name: Hashable, task: tuple[Learners, Sequence[Outcome]]
+    ) -> tuple[list[Held], list[Outcome]]:
+        learners, own = task
+        given = by_gaps.get(gaps := np.packbits(own[0].missing).tobytes(), shared)
+        held = learners._completed(own, list(map(operator.or_, given, known.pop(name))), cache)
+        by_gaps[gaps] = [{k: v for k, v in one.items() if k in (_TREATMENT, _SEEN)} for one in held]
+        return held, list(map(learners._with_predictions, own, held))
+
+    found = attempts.each(tasks, predict)
+    designs = [one.design for one in repeats]
+    for k, held in enumerate(next(iter(found.values()))[0] if found else ()):
+        if _TREATMENT in held:
+            outcomes = [own[k] for _, own in found.values()]
+            propensity = first._propensity(held[_TREATMENT][0], outcomes)
+            designs[k] = replace(designs[k], propensity=propensity)
+
+    def finish(name: Hashable, learners: Learners) -> Trained:
+        held, own = found.pop(name)
+        own = list(map(learners._with_final_regression, map(Outcome.on, own, designs), held))
+        return learners._models(own[0], held[0]), own
+
+    return attempts.each({name: tasks[name][0] for name in found}, finish)
 
 
-def unstacked_effect(outcome: Outcome, arms: ByArms) -> Array | None:
-    """A stack's conditional effect under equal weights, which owes nothing to a row's own Y.
-
-    A fold's stacking weights do: they come from models that were trained on that fold.
-    """
-    if all(arm.unstacked is None for arm in arms.values()):
-        return None
-    control, treated = (a.values if a.unstacked is None else a.unstacked for a in arms.values())
-    if isinstance(control, Distribution):
-        points = np.quantile(np.unique(outcome.y[outcome.observed]), np.linspace(0.02, 0.98, 7))
-        control, treated = control.mean(points), treated.mean(points)
-    return np.asarray(treated - control)
-
-
-def _probed(design: Design, arms: ByArms) -> tuple[Array, Array]:
-    """Some rows, and the means that every fold's model gives them: levels by folds by rows."""
-    rows = np.flatnonzero(design.weight)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _PROBED_ROWS).astype(int))]
-    X = take(design.X, rows)
-    return rows, np.array([[*map(as_outcome_fit, a.model._by_fold(X, k))] for k, a in arms.items()])
-
-
-def _effect_variance(control: Array, treated: Array) -> float:
-    """The sampling variance of a fold's conditional effect: a jackknife over the folds."""
-    effects = treated - control
-    effects -= effects.mean(axis=1, keepdims=True)
-    return float(len(effects) * effects.var(axis=0).mean())
-
-
-def _relative_spread(chances: HeldOut) -> Array:
-    """Rows by classes, or a single row of zeros if there is only one member."""
-    if not np.ndim(chances.spread):
-        return np.zeros((1, chances.values.shape[1]))
-    return np.asarray(chances.spread / np.maximum(chances.values, _LEAST_CHANCE), np.float32)
+def _in_closed_form(
+    tasks: Mapping[Hashable, tuple[Learners, Sequence[Outcome]]],
+) -> dict[Hashable, list[Held]]:
+    """For each repeat of each outcome, its predictions if "linear" can give them all at once."""
+    known: dict[Hashable, list[Held]] = {k: [{} for _ in own] for k, (_, own) in tasks.items()}
+    learners, [first, *_] = next(iter(tasks.values()))
+    if not learners._is_closed_form(first.design):
+        return known
+    # Rare levels' effects must be learned for each outcome in turn. A trial can do without them.
+    ridge = SharedRidge(first.design, level_codes=not learners.knows_propensity)
+    if ridge.encoder.code_columns():
+        return known
+    ridge.read()
+    is_final = learners.knows_propensity and learners._adds_final_regression
+    for k, outcomes in enumerate(zip(*(own for _, own in tasks.values()), strict=True)):
+        found = ridge.cross_fit(outcomes, learners.train_size, is_final)
+        for name, by_arm in zip(tasks, found, strict=True):
+            known[name][k][learners.outcome_argument] = by_arm
+    return known

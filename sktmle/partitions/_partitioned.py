@@ -16,7 +16,9 @@ from sktmle.inputs import (
     append_columns,
     as_table,
     between,
+    blanked,
     by_block,
+    column_labels,
     column_names,
     get_column,
     take,
@@ -154,6 +156,12 @@ def _one_column(position: int, part: Table) -> pd.Series:
 def _append_columns(X: Partitioned, columns: Mapping[str, Array]) -> Table:
     head = append_columns(X.head, {name: values[:1] for name, values in columns.items()})
     return replace(X, head=head, added=[*X.added, columns], taken={})
+
+
+@blanked.register(Partitioned)
+def _blanked(X: Partitioned, positions: list[int]) -> Table:
+    names = [column_labels(X)[j] for j in positions]
+    raise ValueError(f"The columns {names} of a large Dask table cannot be used here. Drop them.")
 
 
 @take.register(Partitioned)

@@ -8,5 +8,4 @@ from sktmle.report._displays import (
     StackingDisplay,
 )
 from sktmle.report._distribution_display import DistributionDisplay
-from sktmle.report._page import Report
 from sktmle.report._report import make_report

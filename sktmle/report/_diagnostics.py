@@ -1,12 +1,13 @@
 """The report on whether to trust a fit."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from html import escape
 
 import pandas as pd
 
-from sktmle.analysis import Fit
+from sktmle.analysis import Family, Fit
 from sktmle.checks import (
     check_balance,
     check_influence,
@@ -16,14 +17,19 @@ from sktmle.checks import (
     check_targeting,
     profile,
 )
+from sktmle.exceptions import merged
 from sktmle.nuisance import is_preset
+from sktmle.results import stacked
 
 _ROWS_SHOWN = 10  # of a long table, so that the whole fits on a few screens
+_OF_OUTCOMES = "outcome_calibration", "learners", "targeting", "influential_rows", "stderr_steps"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics:
     """What ``diagnostics()`` returns. Print it, or show it in a notebook.
+
+    For several outcomes, the tables that depend on Y have the outcome as their first level.
 
     Attributes
     ----------
@@ -116,7 +122,36 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
-def diagnose(fit: Fit) -> Diagnostics:
+def diagnose(fit: Fit | Family) -> Diagnostics:
+    if isinstance(fit, Fit):
+        return _of_one(fit)
+    lead, each = each_diagnosed(fit)
+    tables = {
+        name: stacked(
+            {
+                k: table
+                for k, own in each.items()
+                if (table := getattr(own, name)) is not None and len(table)
+            }
+        )
+        for name in _OF_OUTCOMES
+        if getattr(lead, name) is not None
+    }
+    concerns = [*merged({name: own.concerns for name, own in each.items()})]
+    return replace(lead, concerns=[*lead.concerns, *concerns], **tables)
+
+
+def each_diagnosed(family: Family) -> tuple[Diagnostics, dict[Hashable, Diagnostics]]:
+    """The lead's, with only the concerns that it takes X to find, and each outcome's without X."""
+    each = {name: _of_one(fit.with_table(None)) for name, fit in family.fits.items()}
+    own = next(each[name] for name, fit in family.fits.items() if fit is family.lead)
+    lead = own if family.lead.design.X is None else _of_one(family.lead)
+    return replace(
+        lead, concerns=[text for text in lead.concerns if text not in own.concerns]
+    ), each
+
+
+def _of_one(fit: Fit) -> Diagnostics:
     outcome, overlap, estimates = fit.repeats()[0], fit.overlap(), fit.estimates
     design, learners, inference = outcome.design, fit.analysis.learners, estimates._inference
     influence = pd.DataFrame(estimates.influence_, columns=estimates._index)
@@ -133,6 +168,8 @@ def diagnose(fit: Fit) -> Diagnostics:
             outcome, influence.to_numpy(), inference.p_values, estimates._index
         ),
     }
+    if outcome.denominator is not None:  # its two columns speak for their own models
+        checks["outcome_calibration"] = checks["outcome_calibration"][0].head(0), []
     concerns = [worry for _, worries in checks.values() for worry in worries]
     return Diagnostics(
         concerns=[*concerns, *filter(None, [fit.attributes.get("_changed_rows")])],

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Array, Axes, Learner, Table
-from sktmle.analysis import Fit, fit_of
+from sktmle.analysis import Fit, fit_of, fits_of
 from sktmle.checks import number
 from sktmle.inputs import check_count
 from sktmle.results import ARM_COLOURS, Display, RowDisplay, as_text
@@ -29,7 +29,7 @@ class OverlapDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Learner, *, ax: Axes | None = None) -> Self:
         """Plot the propensities before clipping."""
-        return cls._of(fit_of(estimator, "This plot")).plot(ax)
+        return cls._of(fits_of(estimator, "This plot").lead).plot(ax)
 
     @classmethod
     def _of(cls, fit: Fit) -> Self:
@@ -132,6 +132,7 @@ class StackingDisplay(RowDisplay):
         if hasattr(estimator, "weights_"):
             return cls(pd.concat({"library": estimator.summary()}, names=["model"])).plot(ax)
         require(estimator, "stacking_weights_", "an estimator that fitted its own learners")
+        fit_of(estimator, "This plot")  # which refuses several outcomes
         return cls(estimator.stacking_weights_).plot(ax)
 
     def _draw(self, ax: Axes) -> None:

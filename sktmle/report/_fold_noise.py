@@ -38,10 +38,12 @@ def count_refits(n_refits: int | str, fit: Fit) -> int:
     return count
 
 
-def fold_noise(fit: Fit, n_refits: int) -> FoldNoise:
+def fold_noise(fit: Fit, n_refits: int, is_tested_alone: bool = True) -> FoldNoise:
+    """A p-value that crosses 0.05 is a concern only if it ``is_tested_alone``."""
     analysis, n_repeats, X = fit.analysis, len(fit.nuisances), fit.design.X
     if fit.models is not None and not analysis.cross_fit:
-        return FoldNoise(None, "The fit has cross_fit=False, so it has no folds.")
+        setting = "cross_fit=False" if fit.design.has_covariates else "X=None"
+        return FoldNoise(None, f"The fit has {setting}, so it has no folds.")
     if fit.models is None and n_repeats == 1:
         return FoldNoise(None, "This cannot be measured, as the predictions were made elsewhere.")
     if n_repeats + n_refits == 1 or (X is None and "X" in analysis.method._needs):
@@ -61,17 +63,19 @@ def fold_noise(fit: Fit, n_refits: int) -> FoldNoise:
         tables[0] = tables[0].assign(p_value=fit.estimates._inference.p_value())
     estimates, p_values = np.array(tables).transpose(2, 0, 1)
     table = pd.concat(dict(enumerate(tables)), names=["split"]).rename_axis(columns=None)
-    return FoldNoise(table, *_in_words(fit, estimates, p_values))
+    return FoldNoise(table, *_in_words(fit, estimates, p_values, is_tested_alone))
 
 
-def _in_words(fit: Fit, estimates: Array, p_values: Array) -> tuple[str, str]:
+def _in_words(
+    fit: Fit, estimates: Array, p_values: Array, is_tested_alone: bool
+) -> tuple[str, str]:
     inference, index, n_repeats = fit.estimates._inference, fit.estimates._index, len(fit.nuisances)
     with np.errstate(divide="ignore", invalid="ignore"):
         noise = inference.scaled(estimates).std(axis=0, ddof=1) / inference.stderr
     noise = np.nan_to_num(noise, posinf=0)
     left = noise * (1 if n_repeats == 1 else min(_MEDIAN_LOSS / np.sqrt(n_repeats), 1))
     crosses = (p_values.min(axis=0) < 0.05) & (p_values.max(axis=0) >= 0.05)
-    crosses &= n_repeats == 1 and fit.estimates._null is not None
+    crosses &= is_tested_alone and n_repeats == 1 and fit.estimates._null is not None
 
     def moves(k: int) -> str:
         name, values = named(index, k), estimates[:, k]

@@ -1,34 +1,83 @@
 """The gathering of a fit's report."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from sktmle.analysis import Fit
-from sktmle.estimands import Difference, Identity, Lift
-from sktmle.exceptions import held_warnings
+from sktmle.analysis import Family, Fit
+from sktmle.exceptions import held_warnings, merged
+from sktmle.inputs import Outcome
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import AIPW
-from sktmle.report._diagnostics import Diagnostics, diagnose
+from sktmle.report._diagnostics import Diagnostics, diagnose, each_diagnosed
 from sktmle.report._displays import BalanceDisplay, ConditionalEffectDisplay, OverlapDisplay
 from sktmle.report._distribution_display import DistributionDisplay
-from sktmle.report._fold_noise import count_refits, fold_noise
-from sktmle.report._page import Report, Section
+from sktmle.report._fold_noise import FoldNoise, count_refits, fold_noise
 from sktmle.report._sections import (
     arms_section,
     concerns_section,
     method_section,
     precision_section,
     result_section,
+    study_notes,
 )
-from sktmle.results import Display, EffectDisplay
+from sktmle.results import (
+    Difference,
+    Display,
+    EffectDisplay,
+    Identity,
+    Lift,
+    Report,
+    Section,
+    Tests,
+    readout,
+    stacked,
+)
 
 _SAME_START = 40  # characters, by which a diagnostic is known to repeat a warning of the fit
 
 
-def make_report(fit: Fit, n_refits: int | str) -> Report:
+def make_report(fit: Fit | Family, n_refits: int | str, tests: Tests) -> Report:
+    if isinstance(fit, Fit) and tests == Tests():
+        return _in_depth(fit, n_refits)
+    count, lead, estimates = count_refits(n_refits, fit.lead), fit.lead, fit.with_values()
+    fits = fit.fits if isinstance(fit, Family) else {None: fit}
+    # The fit has given its warnings, and the page repeats them.
+    with held_warnings(), limited_threads():
+        folds = {name: fold_noise(own, count, tests.adjust is None) for name, own in fits.items()}
+        if isinstance(fit, Fit):
+            concerns = _merged([*fit.warnings, folds[None].concern], diagnose(fit).concerns)
+        else:
+            concerns = _of_family(fit, folds)
+        design = lead.repeats()[0].design
+    # A stand-in, which is not called a rate even if the lead is one.
+    asked = (
+        lead.outcome
+        if lead is fit
+        else Outcome(design=design, y=lead.outcome.y + 0.5, name="each outcome")
+    )
+    question = lead.estimand.question(asked, lead.estimand.population.target(design).name)
+    page = readout(estimates._with_values(), tests, concerns, question, study_notes(lead, design))
+    if tables := {name: own.table for name, own in folds.items() if own.table is not None}:
+        page.tables["folds"] = tables[None] if lead is fit else stacked(tables)
+    return page
+
+
+def _of_family(family: Family, folds: dict[Hashable, FoldNoise]) -> list[str]:
+    """The fit's own warnings, and whatever the checks find besides."""
+    lead, each = each_diagnosed(family)
+    found = {}
+    for name, fit in family.fits.items():
+        given = {_wording(text)[:_SAME_START] for text in fit.warnings}
+        texts = filter(None, [*each[name].concerns, folds[name].concern])
+        found[name] = [text for text in texts if _wording(text)[:_SAME_START] not in given]
+    return [*family.warnings, *lead.concerns, *merged(found)]
+
+
+def _in_depth(fit: Fit, n_refits: int | str) -> Report:
     count, contrast = count_refits(n_refits, fit), fit.estimand.contrast.name
     outcome = fit.repeats()[0]
     # The fit has given its warnings, and the page repeats them.
@@ -80,7 +129,7 @@ def _unadjusted(fit: Fit) -> pd.DataFrame:
 
 
 def _plots(fit: Fit, diagnostics: Diagnostics, is_trial: bool) -> list[Display]:
-    plots: list[Display] = [EffectDisplay._of(fit.estimates)]
+    plots: list[Display] = [EffectDisplay._of(fit.estimates, Tests())]
     if "_curves" in fit.attributes:
         plots.append(DistributionDisplay._of(fit))
     if "conditional_effects_" in fit.attributes:

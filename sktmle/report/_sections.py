@@ -5,10 +5,10 @@ import pandas as pd
 
 from sktmle.analysis import Fit
 from sktmle.checks import interval_parts, number, p_text
+from sktmle.estimands import Everyone
 from sktmle.inputs import Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
-from sktmle.report._page import Section
-from sktmle.results import Display, Estimates
+from sktmle.results import Display, Estimates, Section, text_table
 
 _ENDS = ["estimate", "ci_lower", "ci_upper"]
 _PARAMETERS = {
@@ -51,7 +51,7 @@ def result_section(
         notes.append(
             "Each interval has a 5% chance of missing, so among several, one may well miss."
         )
-    return Section("Result", notes, _table(columns), plots=plots)
+    return Section("Result", notes, text_table(columns), plots=plots)
 
 
 def _on_masses(summary: pd.DataFrame, outcome: Outcome) -> str:
@@ -97,7 +97,7 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
         columns.append(("missing", down([f"{outcome.missing[own].sum():,}" for own in rows])))
     notes = [f"The population: {fit.attributes['population_']}"]
     if len(arms) == 1:
-        return Section("Rows", notes, _table(columns).head(1))
+        return Section("Rows", notes, text_table(columns).head(1))
     if index is not None:
         columns.append((str(index.name), [f"{point:g}" for point in index] * len(rows)))
     name = functional.heading(outcome.name)
@@ -108,7 +108,7 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
     notes.append(
         f"Each value is what that population would show under that level of {design.name}."
     )
-    return Section("Arms", notes, _table(columns))
+    return Section("Arms", notes, text_table(columns))
 
 
 def precision_section(tables: dict[str, pd.DataFrame], contrast: str, design: Design) -> Section:
@@ -119,7 +119,7 @@ def precision_section(tables: dict[str, pd.DataFrame], contrast: str, design: De
     columns = _labels(plain.index, design) + _with_interval(own, contrast, "adjusted")
     columns += _with_interval(plain, contrast, "unadjusted")
     if not len(ratios := ratios[np.isfinite(ratios) & (ratios > 0)]):
-        return Section("Against the unadjusted estimate", [], _table(columns))
+        return Section("Against the unadjusted estimate", [], text_table(columns))
     ratio, typically = float(np.median(ratios)), "typically " if len(ratios) > 1 else ""
     if abs(ratio - 1) < 0.005:
         text = "Adjusting for X leaves the standard error about as it was."
@@ -132,7 +132,7 @@ def precision_section(tables: dict[str, pd.DataFrame], contrast: str, design: De
         text = f"Adjusting for X {typically}makes the standard error {ratio:.3g} times as large."
     if not design.is_trial:
         text += " The unadjusted estimate compares the rows as they come, so X can bias it."
-    return Section("Against the unadjusted estimate", [text], _table(columns))
+    return Section("Against the unadjusted estimate", [text], text_table(columns))
 
 
 def method_section(
@@ -151,9 +151,26 @@ def method_section(
             f" The largest difference between the arms in a column of X is {before:.2f} standard "
             f"deviations before weighting, and {after:.2f} after."
         )
-    elif design.X is None:
+    elif design.X is None and design.has_covariates:
         text += " Call report(X) to check the balance of the columns too."
     return Section("Checks", [text], plots=plots)
+
+
+def study_notes(fit: Fit, design: Design) -> list[str]:
+    """How a readout's estimates were made."""
+    how = "are adjusted for the columns of X" if design.has_covariates else "use no covariates"
+    notes = [
+        f"The estimates {how}. The method is {fit.analysis.method._name!r}, with a "
+        f"{'known' if design.is_trial else 'fitted'} propensity."
+    ]
+    if not isinstance(fit.estimand.population, Everyone):
+        notes.append(f"The population: {fit.attributes['population_']}")
+    if not design.is_trial:
+        notes.append(
+            f"Unless {design.name} was randomised, a common cause of it and an outcome could be "
+            "missing from X, and no check can see that."
+        )
+    return notes
 
 
 def _labels(index: pd.Index, design: Design) -> list[tuple[str, list[str]]]:
@@ -180,8 +197,3 @@ def _with_interval(table: pd.DataFrame, kind: str, name: str = "") -> list[tuple
         (name or kind, [part[0] for part in parts]),
         ("95% interval", [part[1] for part in parts]),
     ]
-
-
-def _table(columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
-    names, values = zip(*columns, strict=True)
-    return pd.DataFrame(zip(*values, strict=True), columns=list(names))

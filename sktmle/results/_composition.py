@@ -53,7 +53,7 @@ def side_by_side(parts: Mapping[Hashable, Splits], is_paired: bool) -> Splits:
     return [[v for own in parts.values() for v in own[k % len(own)]] for k in range(count)]
 
 
-def joined_index(parts: Mapping[Hashable, pd.Index]) -> pd.Index:
+def joined_index(parts: Mapping[Hashable, pd.Index], outer: str = "name") -> pd.Index:
     """The parts' names, and then every level that any part has. A part without it has ""."""
     levels = list(dict.fromkeys(level for index in parts.values() for level in index.names))
     levels.sort(key=lambda level: _OWN_LEVELS.index(level) if level in _OWN_LEVELS else -1)
@@ -62,7 +62,6 @@ def joined_index(parts: Mapping[Hashable, pd.Index]) -> pd.Index:
         for label in index:
             own = dict(zip(index.names, label if index.nlevels > 1 else [label], strict=True))
             rows.append((name, *(own.get(level, "") for level in levels)))
-    outer = "name"
     while outer in levels:
         outer = f"outer {outer}"
     columns = [pd.Index(list(column), tupleize_cols=False) for column in zip(*rows, strict=True)]

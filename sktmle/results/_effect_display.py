@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from sktmle._typing import Array, Axes, Learner
 from sktmle.results._display import RowDisplay, as_text
+from sktmle.results._tests import Tests
 
 _AXES = {"quantile": "Quantile level", "threshold": "Threshold"}
 _GREY = "0.6"  # of subgroups that are too small
@@ -20,7 +21,7 @@ _OF_VARIANCE = ["Average effect", "Its standard deviation\nover rows"]
 class EffectDisplay(RowDisplay):
     """Estimates with their intervals; against the quantile or threshold, with a band."""
 
-    _label = "Effect"
+    _label, _kind = "Effect", "interval"
 
     def __init__(self, data: pd.DataFrame, level: float = 0.95, null: float | None = 0.0) -> None:
         super().__init__(data)
@@ -32,22 +33,31 @@ class EffectDisplay(RowDisplay):
         cls, estimator: Learner, *, ax: Axes | None = None, level: float = 0.95
     ) -> Self:
         """Plot the estimates of a fitted estimator, or an ``Estimates``."""
-        return cls._of(estimator, level).plot(ax)
+        return cls._of(estimator, Tests(level)).plot(ax)
 
     @classmethod
-    def _of(cls, estimator: Learner, level: float = 0.95) -> Self:
+    def _of(cls, estimator: Learner, tests: Tests) -> Self:
         estimates = estimator._estimates()
-        data = estimates.summary(level)
-        data[["band_lower", "band_upper"]] = estimates.conf_int(level, simultaneous=True)
-        data = estimates._groups.ordered(data, data.index.names[0])
-        display = cls(estimates._levels.ordered(data), level, estimates._null)
-        display._label = estimates._label
+        if estimates._is_by_outcome and estimates._null == 0:
+            own = estimator._with_values()
+            if (lifts := own._lifts(tests))["estimate"].notna().any():
+                return cls._of_lifts(own._in_order(lifts), tests)
+        data, band = estimator._summary(tests), estimator._tested(tests, simultaneous=True)
+        data = data.assign(band_lower=band["ci_lower"], band_upper=band["ci_upper"])
+        display = cls(estimates._in_order(data), tests.level, estimates._null)
+        display._label, display._kind = estimates._label, tests.kind
+        return display
+
+    @classmethod
+    def _of_lifts(cls, lifts: pd.DataFrame, tests: Tests) -> Self:
+        display = cls(lifts, tests.level)
+        display._label, display._kind = "Lift in each outcome", tests.kind
         return display
 
     def _curves(self) -> dict[str, pd.DataFrame]:
         """The estimates of each level or subgroup along their axis, if they are drawn so."""
         index = self.data.index
-        if index.names[-1] not in _AXES or "" in index.unique(-1):
+        if index.names[-1] not in _AXES or "" in index.unique(-1) or "band_lower" not in self.data:
             return {}
         if index.nlevels == 1:
             return {"Estimate": self.data.sort_index()}
@@ -68,7 +78,7 @@ class EffectDisplay(RowDisplay):
             (ax.yaxis if curves else ax.xaxis).set_major_formatter(lambda v, _: f"{100 * v:,.4g}%")
         if not curves:
             self._draw_rows(ax)
-            ax.set_xlabel(f"{as_text(self._label)}, with {share} interval")
+            ax.set_xlabel(f"{as_text(self._label)}, with {share} {self._kind}")
             return
         points = self.data.index.unique(-1)
         is_tail = points.name == "quantile" and np.sum(np.abs(points - 0.5) > _FAR_TAIL) > 1
@@ -85,17 +95,18 @@ class EffectDisplay(RowDisplay):
             x = spacing[1](x + (k - (len(curves) - 1) / 2) * np.ptp(x) / 100)
             colour, hidden = f"C{k}", "_" if len(curves) > 1 else ""  # from the legend
             if len(data) > 1:
-                band, label = data[["band_lower", "band_upper"]], f"{share} simultaneous band"
+                band = _drawn(data[["band_lower", "band_upper"]], self.data)
+                label = f"{share} simultaneous band"
                 ax.fill_between(
                     data.index,
-                    *band.T.to_numpy(),
+                    *band.T,
                     color=colour,
                     alpha=0.15,
                     lw=0,
                     label=hidden + label,
                 )
-            ends = data[["ci_lower", "ci_upper"]].T.to_numpy()
-            ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} interval")
+            ends = _drawn(data[["ci_lower", "ci_upper"]], self.data).T
+            ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} {self._kind}")
             ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
             ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
         axis = _AXES[self.data.index.names[-1]]
@@ -112,10 +123,14 @@ class EffectDisplay(RowDisplay):
         rows = np.array(self._label_rows(ax, data.index))
         small, ends = _is_small(data), data[["ci_lower", "ci_upper"]].to_numpy()
         ax.scatter(data["estimate"], rows, c=np.where(small, _GREY, "C0").tolist(), zorder=2)
-        plain = ~small & np.isfinite(ends).all(axis=1)
-        ax.hlines(rows[plain], ends[plain, 0], ends[plain, 1])
+        is_bounded = np.isfinite(ends)
+        plain = ~small & (is_bounded.sum(axis=1) >= 2 - ("one-sided" in self._kind))
         # An interval that is unbounded or not to be trusted must not set the scale.
+        known = np.where(is_bounded, ends, data[["estimate"]])[plain]
+        ax.update_datalim(np.column_stack([known.ravel(), rows[plain].repeat(2)]))
+        ax.autoscale_view(scaley=False)
         limits = ax.get_xlim()
+        ax.hlines(rows[plain], *ends[plain].clip(*limits).T)
         left, right = ends[~plain].clip(*limits).T
         ax.hlines(rows[~plain], left, right, colors=_GREY, linestyles="dotted")
         if np.any(~plain & ~np.isnan(ends[:, 0])):
@@ -127,3 +142,11 @@ class EffectDisplay(RowDisplay):
 
 def _is_small(data: pd.DataFrame) -> Array:
     return np.asarray(data.get("too_small", np.zeros(len(data), dtype=bool)))
+
+
+def _drawn(ends: pd.DataFrame, data: pd.DataFrame) -> Array:
+    """An end that is unbounded is drawn a little past all the others."""
+    values = data[["estimate", "band_lower", "band_upper"]].to_numpy()
+    known = np.r_[values[np.isfinite(values)], 0]
+    margin = np.ptp(known) / 10
+    return np.asarray(ends.to_numpy().clip(known.min() - margin, known.max() + margin))

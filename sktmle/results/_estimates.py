@@ -1,17 +1,21 @@
 """A set of estimates with their uncertainty."""
 
-from collections.abc import Callable, Hashable, Mapping
-from numbers import Real
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
+from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Axes
-from sktmle.exceptions import each_warning_once
+from sktmle.exceptions import each_warning_once, held_messages, held_warnings, merged
 from sktmle.inference import (
     Inference,
     Splits,
+    Value,
     equality_test,
     infer,
     influence_table,
@@ -19,6 +23,7 @@ from sktmle.inference import (
 )
 from sktmle.inputs import Design, Levels, RowIdentity
 from sktmle.learners.engine import limited_threads
+from sktmle.results._by_outcome import outcomes_index
 from sktmle.results._composition import (
     alike_across_groups,
     check_same_rows,
@@ -26,14 +31,30 @@ from sktmle.results._composition import (
     joined_index,
     side_by_side,
 )
+from sktmle.results._contrasts import Contrast, Difference, Lift
 from sktmle.results._effect_display import EffectDisplay
+from sktmle.results._page import Report
+from sktmle.results._readout import readout
+from sktmle.results._tests import Tests, check_level, check_rows, expected_events, too_early
 
 OWN_NAMES = ("parameter", "quantile", "threshold")  # of indexes that list no arms or groups
 
 
-def check_level(level: float) -> None:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must be strictly between 0 and 1, such as 0.95; got {level!r}.")
+TESTS_DOC = """
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            "greater" tests for a rise, and its intervals have no upper end. "less" is the reverse.
+        planned_size : int, default=None
+            The number of rows that the experiment is planned to reach, fixed before it starts. The
+            intervals and p-values then hold at every look, and are tightest near that size. An
+            estimate that still rests on too few events is flagged ``too_early`` and rules nothing
+            out. If all do, the call is refused.
+"""
+ADJUST_DOC = """
+            The correction of the p-values for their number. "stepdown" and "holm" bound the chance
+            of any false finding, and the first gains power from the estimates' correlation. With
+            ``planned_size`` it cannot, and is the same as "holm". "fdr" bounds the expected share
+            of findings that are false.
+"""
 
 
 class Summaries:
@@ -51,31 +72,59 @@ class Summaries:
         """The estimates' joint covariance, on the scale of ``stderr_``."""
         return self._estimates()._inference.covariance
 
-    def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> Array:
+    @fill_doc(tests=TESTS_DOC)
+    def conf_int(
+        self,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        alternative: str = "two-sided",
+        planned_size: int | None = None,
+    ) -> Array:
         """Confidence intervals, as an array of estimates by (lower, upper).
 
-        If ``simultaneous``, they cover all the estimates at once with probability ``level``.
+        Parameters
+        ----------
+        level : float, default=0.95
+        simultaneous : bool, default=False
+            The intervals cover all the estimates at once with probability ``level``.
+        {tests}
         """
-        check_level(level)
-        return self._estimates()._inference.conf_int(level, simultaneous)
+        columns = self._tested(Tests(level, alternative, planned_size), simultaneous)
+        return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 
-    def summary(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+    @fill_doc(tests=TESTS_DOC, adjust=ADJUST_DOC)
+    def summary(
+        self,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
+        planned_size: int | None = None,
+    ) -> pd.DataFrame:
         """A table of estimate, stderr, ci_lower, ci_upper and p_value.
 
         The p-values are pointwise, and test 0 (or a ratio of 1). Further columns flag a quantile
-        on a ``point_mass``, a subgroup that is ``too_small``, or outcomes that are NaN
-        (``n_missing``). Among joined fits, ``log_scale`` marks the errors of logarithms.
+        on a ``point_mass``, a subgroup that is ``too_small``, outcomes that are NaN
+        (``n_missing``), an outcome that ``failed`` to be estimated, or one that was summed
+        ``per_group``. Among joined fits, ``log_scale`` marks the errors of logarithms.
+
+        Parameters
+        ----------
+        level, simultaneous
+            As in ``conf_int``.
+        adjust : {None, "stepdown", "holm", "fdr"}, default=None
+            {adjust}
+            It adds the column ``p_adjusted``, and leaves the intervals as they are.
+        {tests}
         """
+        return self._summary(Tests(level, alternative, planned_size, adjust), simultaneous)
+
+    def _summary(self, tests: Tests, simultaneous: bool = False) -> pd.DataFrame:
         own = self._estimates()
-        lower, upper = own.conf_int(level, simultaneous).T
-        columns = {
-            "estimate": own._inference.estimate,
-            "stderr": own._inference.stderr,
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "p_value": own._inference.p_value(),
-        }
-        table = pd.DataFrame(columns | own._flags, index=own._index)
+        columns = {"estimate": own._inference.estimate, "stderr": own._inference.stderr}
+        table = pd.DataFrame(columns | self._tested(tests, simultaneous) | own._flags, own._index)
         # The columns' name is printed in the table's corner, and leaves the columns as they are.
         if np.all(own._inference.log_scale):
             return table.rename_axis(columns="stderr is of the log")
@@ -83,9 +132,84 @@ class Summaries:
             return table.rename_axis(columns="vte's p tests equal effects")
         return table
 
-    def plot(self, ax: Axes | None = None, level: float = 0.95) -> EffectDisplay:
-        """Draw the estimates with their intervals. Quantiles and thresholds also get their band."""
-        return EffectDisplay.from_estimator(self, ax=ax, level=level)
+    def _tested(self, tests: Tests, simultaneous: bool) -> dict[str, Array]:
+        own = self._estimates()
+        n_rows, is_early = 0, np.zeros(len(own._index), dtype=bool)
+        if tests.planned_size is not None:
+            if own._events is None:
+                own._events = expected_events((found := self._with_values())._values or ())
+                own._rows = found._rows
+            with each_warning_once():
+                n_rows, is_early = own._rows[0].n_rows, too_early(own._events, own._index)
+        columns = tests.table(own._inference, simultaneous, n_rows, is_early)
+        return columns | ({"too_early": is_early} if is_early.any() else {})
+
+    def minimum_detectable_effect(
+        self, n_rows: int | Sequence[int] | None = None, power: float = 0.8, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The smallest true effect that a two-sided test would find with this power.
+
+        The table gives it as a ``difference``, and as a ``lift`` where the control's value is
+        positive. It takes the variances and the split between the arms to stay as they are here.
+
+        Parameters
+        ----------
+        n_rows : int or list of int, default=None
+            The rows of all arms together. None is the number that was fitted. A list adds a first
+            level to the index.
+        power : float, default=0.8
+        level : float, default=0.95
+            That of the test's interval. To plan for m comparisons, give ``1 - 0.05 / m``.
+
+        Examples
+        --------
+        >>> from sktmle import AverageTreatmentEffect
+        >>> from sktmle.datasets import make_gruber
+        >>> data = make_gruber(500, random_state=0)
+        >>> risk = AverageTreatmentEffect("linear", "linear").fit(data.X, data.T, data.Y)
+        >>> list(risk.minimum_detectable_effect(10_000).columns)
+        ['difference', 'lift']
+        """
+        check_level(level)
+        check_level(power, "power")
+        own = self._with_values()
+        if own._inference.p_values or power <= (1 - level) / 2:
+            raise ValueError(
+                "minimum_detectable_effect needs a two-sided test, and a power above its error "
+                "rate. The variance of the effect has no such test."
+            )
+        errors, fitted = own._compared(Difference())._inference, own._rows[0].n_rows
+        control, tables = own._arm(0), {}
+        for size in [fitted] if n_rows is None else np.ravel(n_rows).tolist():
+            growth = check_rows(size, "n_rows") / fitted
+            freedom = np.clip(growth * errors.freedom, 1, 1e9)
+            reach = stdtrit(freedom, (1 + level) / 2) + stdtrit(freedom, power)
+            difference = reach * errors.stderr / np.sqrt(growth)
+            lift = difference / np.where(control > 0, control, np.nan)
+            tables[size] = pd.DataFrame({"difference": difference, "lift": lift}, own._index)
+        return pd.concat(tables, names=["n_rows"]) if np.iterable(n_rows) else tables.popitem()[1]
+
+    @fill_doc(tests=TESTS_DOC)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        *,
+        alternative: str = "two-sided",
+        planned_size: int | None = None,
+    ) -> EffectDisplay:
+        """Draw the estimates with their intervals. Quantiles and thresholds also get their band.
+
+        The differences of several outcomes have no common unit, so they are drawn as lifts.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+        level : float, default=0.95
+        {tests}
+        """
+        with each_warning_once():
+            return EffectDisplay._of(self, Tests(level, alternative, planned_size)).plot(ax)
 
     def derive(self, function: Callable[[pd.Series], Any]) -> "Estimates":
         """Any smooth function of the estimates, with its interval by the delta method.
@@ -113,6 +237,7 @@ class Summaries:
             index, splits = derived(function, own._values or (), own._index, own._inference)
             flags = {"too_small": np.array([value.is_fragile for value in splits[0]])}
             found = Estimates(index, infer(splits), None, flags, 0.0)
+            found._concerns = own._concerns + held_messages()
         return found._made_from([own], splits, own._resamples)
 
 
@@ -132,6 +257,10 @@ class Estimates(Summaries):
 
     _label = "Estimate"  # of a plot's axis
     _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
+    _is_by_outcome = False  # the first level of the index lists the outcomes of one fit
+    _treatment, _arm_sizes = "T", ""  # for a report: the name of T, and a sentence
+    _concerns: tuple[str, ...] = ()
+    _events: Array | None = None  # that each estimate's smallest arm expects, once asked for
     # What ``join`` and ``derive`` need, which older pickles lack.
     _values: Splits | None = None
     _rows: tuple[RowIdentity, ...] = ()  # of each fit behind them
@@ -169,8 +298,13 @@ class Estimates(Summaries):
         """The one road from values to estimates."""
         found = cls(index, infer(splits), None, flags, null, label)
         found._values, found._resamples = splits, resamples
-        found._rows, found._levels = (design.identity(),), design.levels
+        found._describe(design)
         return found
+
+    def _describe(self, design: Design) -> None:
+        rows = design.unsummed or design
+        self._rows, self._levels = (rows.identity,), rows.levels
+        self._treatment, self._arm_sizes = rows.name, rows.sizes_in_words
 
     @property
     def influence_(self) -> Array:
@@ -216,9 +350,35 @@ class Estimates(Summaries):
                 )
         found = {name: part._with_values() for name, part in parts.items()}
         check_same_rows({name: part._rows for name, part in found.items()})
+        return Estimates._joined(found, joined_index({k: one._index for k, one in found.items()}))
+
+    @staticmethod
+    def _of_outcomes(parts: "Mapping[Hashable, Estimates | None]") -> "Estimates":
+        """Those of one fit's outcomes, which have like estimates. None is one that failed."""
+        like = next(filter(None, parts.values()))
+        found = {name: part or like._unknown() for name, part in parts.items()}
+        joined = Estimates._joined(found, outcomes_index(dict.fromkeys(found, like._index)))
+        joined._is_by_outcome, joined._groups = True, like._groups
+        return joined
+
+    def _with(self, values: Splits) -> "Estimates":
+        found = copy.copy(self)
+        found._values = values
+        return found
+
+    def _unknown(self) -> "Estimates":
+        """As many estimates of the same rows, all NaN."""
+        splits = [[_unknown_like(values[0])] * len(values) for values in self._values or ()]
+        flags = {"failed": np.ones(len(self._index), dtype=bool)}
+        inference = replace(infer(splits), log_scale=self._inference.log_scale)
+        found = Estimates(self._index, inference, None, flags, self._null, self._label)
+        return found._made_from([self], splits, self._resamples)
+
+    @staticmethod
+    def _joined(found: "Mapping[Hashable, Estimates]", index: pd.Index) -> "Estimates":
         first, *_ = each = list(found.values())
         is_paired = len({part._resamples for part in each}) == 1
-        splits = side_by_side({name: part._values for name, part in found.items()}, is_paired)
+        splits = side_by_side({name: part._values or () for name, part in found.items()}, is_paired)
         inference = with_dependence(Inference.joined([part._inference for part in each]), splits)
         flags = {
             flag: np.concatenate(
@@ -230,13 +390,14 @@ class Estimates(Summaries):
             flags["log_scale"] = np.asarray(inference.log_scale)
         null = first._null if len({part._null for part in each}) == 1 else None
         label = first._label if len({part._label for part in each}) == 1 else "Estimate"
-        index = joined_index({name: part._index for name, part in found.items()})
         joined = Estimates(index, inference, None, flags, null, label)
+        joined._concerns = tuple(merged({name: part._concerns for name, part in found.items()}))
         return joined._made_from(each, splits, first._resamples if is_paired else None)
 
     def _made_from(self, parts: list["Estimates"], splits: Splits, resamples: str | None) -> Self:
-        self._rows = tuple(rows for part in parts for rows in part._rows)
-        self._levels = parts[0]._levels
+        self._rows = tuple({id(rows): rows for part in parts for rows in part._rows}.values())
+        self._levels, self._treatment = parts[0]._levels, parts[0]._treatment
+        self._arm_sizes = parts[0]._arm_sizes
         self._values, self._resamples = splits, resamples
         return self
 
@@ -248,17 +409,71 @@ class Estimates(Summaries):
             )
         return self
 
+    def _compared(self, contrast: Contrast) -> "Estimates":
+        """The same arms under another contrast. An estimate with no arms stands as a difference."""
+
+        def again(value: Value) -> Value:
+            if value.arms:
+                return replace(contrast(*value.arms), is_fragile=value.is_fragile)
+            return value.linearised() if isinstance(contrast, Difference) else _unknown_like(value)
+
+        with held_warnings(), limited_threads():
+            splits = [list(map(again, values)) for values in self._values or ()]
+            found = Estimates(self._index, infer(splits), None, self._flags, contrast.null)
+        found._events, found._groups = self._events, self._groups
+        return found._made_from([self], splits, self._resamples)
+
+    def _arm(self, position: int) -> Array:
+        """For each estimate, the value of its control (0) or of its other arm (1)."""
+        splits = self._values or ()
+        arms = [[v.arms[position].estimate if v.arms else np.nan for v in one] for one in splits]
+        return np.asarray(np.median(arms, axis=0))
+
+    def _lifts(self, tests: Tests) -> pd.DataFrame:
+        """Their summary. A share of something that is not positive would mislead, and is NaN."""
+        with held_warnings():
+            self._tested(tests, False)  # so that the same estimates are too early
+            table = self._compared(Lift())._summary(replace(tests, adjust=None))
+        table.loc[~(self._arm(0) > 0), ["estimate", "stderr", "ci_lower", "ci_upper"]] = np.nan
+        return table
+
+    @fill_doc(tests=TESTS_DOC, adjust=ADJUST_DOC)
+    def report(
+        self,
+        *,
+        adjust: str | None = "stepdown",
+        alternative: str = "two-sided",
+        planned_size: int | None = None,
+    ) -> Report:
+        """One page for these estimates: the fits' warnings, a row for each, and a plot of lifts.
+
+        Parameters
+        ----------
+        adjust : {"stepdown", "holm", "fdr", None}, default="stepdown"
+            {adjust}
+        {tests}
+        """
+        tests = Tests(0.95, alternative, planned_size, adjust)
+        return readout(self._with_values(), tests, self._concerns)
+
+    def _in_order(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the subgroups and the levels of T in the order for showing."""
+        groups = table.index.names[: 1 + self._is_by_outcome][-1]
+        return self._levels.ordered(self._groups.ordered(table, groups))
+
     def _without_flags(self) -> pd.DataFrame:
         return self.summary().drop(columns=list(self._flags))
 
     def equality_test(self) -> pd.DataFrame:
         """The test that the arms, or the subgroups, are all equal.
 
-        The table has statistic, df and p_value, with a row for each quantile or threshold, and for
-        subgroups each level. Those that are flagged too_small, or have no interval, are left out,
-        and a column left_out then counts them.
+        The table has statistic, df and p_value, with a row for each quantile or threshold, for
+        each outcome, and for subgroups each level. Those that are flagged too_small, or have no
+        interval, are left out, and a column left_out then counts them.
         """
         index = self._index
+        if self._is_by_outcome:  # each outcome's arms or subgroups are compared
+            index = index.swaplevel(0, 1) if index.nlevels > 1 else pd.Index([0])
         if index.get_level_values(0).nunique() < 2 or index.names[0] in OWN_NAMES:
             raise ValueError("There is only one arm or subgroup, so there is nothing to compare.")
         columns = alike_across_groups(index)
@@ -285,3 +500,8 @@ class Estimates(Summaries):
 
     def _repr_html_(self) -> str:
         return str(self.summary().to_html())
+
+
+def _unknown_like(value: Value) -> Value:
+    draws = None if value.draws is None else np.full_like(value.draws, np.nan)
+    return replace(Value.unknown(value.units.whole), draws=draws)

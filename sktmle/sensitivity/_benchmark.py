@@ -5,20 +5,21 @@ from collections.abc import Hashable, Sequence
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Learner, Table
+from sktmle.analysis import by_outcome
 from sktmle.checks import listed, number, sentence, subject
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import InferenceWarning, each_warning_once, held_warnings, warn
-from sktmle.inputs import as_table, column_labels, column_names, get_column, is_frame
+from sktmle.inputs import as_table, blanked, column_labels, column_names, is_frame
 from sktmle.learners.engine import is_linear, last_step, limited_threads, parts
 from sktmle.nuisance import KnownProbability, is_preset
 from sktmle.sensitivity._results import SensitivityTable
 from sktmle.sensitivity._riesz import Scales, linear_fit
 
 
+@by_outcome
 def benchmark_confounder(
     effect: CausalEstimator, X: Table, columns: Hashable | Sequence[Hashable]
 ) -> SensitivityTable:
@@ -48,7 +49,7 @@ def benchmark_confounder(
     positions, learners = _positions(X, columns), analysis.learners
     given = learners.propensity, learners.outcome, learners.missingness
     drops = len(positions) < X.shape[1] and all(map(_takes_any_columns, given))
-    fewer = (_dropped if drops else _blanked)(X, positions)
+    fewer = (_dropped if drops else blanked)(X, positions)
     with each_warning_once(), limited_threads():
         problems = fit.problems()
         _, refits = learners.fit([problem.outcome.with_design(X=fewer) for problem in problems])
@@ -110,28 +111,6 @@ def _dropped(X: Table, positions: list[int]) -> Table:
     if isinstance(X, pd.DataFrame):
         return X.iloc[:, kept]
     return nw.from_native(X, eager_only=True)[:, kept].to_native() if is_frame(X) else X[:, kept]
-
-
-def _blanked(X: Table, positions: list[int]) -> Table:
-    if sparse.issparse(X):
-        return X.multiply(~np.isin(np.arange(X.shape[1]), positions)).tocsr()
-    X = X.copy() if isinstance(X, pd.DataFrame | np.ndarray) else X
-    for j in positions:
-        rows = np.full(X.shape[0], _plainest_row(get_column(X, j)))
-        if isinstance(X, np.ndarray):
-            X[:, j] = X[rows, j]
-        elif isinstance(X, pd.DataFrame):
-            X.isetitem(j, X.iloc[rows, j].array)
-        else:
-            frame = nw.from_native(X, eager_only=True)
-            X = frame.with_columns(frame[:, j][rows]).to_native()
-    return X
-
-
-def _plainest_row(column: pd.Series) -> int:
-    """Any transformer takes a value that it has met, and a small number upsets no solver."""
-    size = column.astype(float).abs() if column.dtype.kind in "iuf" else 0 * column.isna()
-    return int(np.where(column.isna(), np.inf, size).argmin())
 
 
 def _explained(table: SensitivityTable, names: list[str]) -> str:

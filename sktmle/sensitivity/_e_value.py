@@ -3,19 +3,20 @@
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.analysis import fit_of
+from sktmle.analysis import by_outcome, fit_of
 from sktmle.checks import number, sentence, subject
-from sktmle.estimands import Difference, Exceedance, Lift, Mean, Ratio
+from sktmle.estimands import Exceedance, Mean
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import held_warnings
 from sktmle.inputs import Outcome
 from sktmle.learners.engine import limited_threads
-from sktmle.results import check_level
+from sktmle.results import Difference, Lift, Ratio, check_level
 from sktmle.sensitivity._results import NOT_SIGNIFICANT, SensitivityTable
 
 _LOG_RISK_RATIO = 0.91  # for each standard deviation of a difference, roughly
 
 
+@by_outcome
 def e_value(effect: CausalEstimator, *, level: float = 0.95) -> SensitivityTable:
     """The least strength of a hidden confounder that could explain an effect away.
 

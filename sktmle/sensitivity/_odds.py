@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Axes, Table, Vector
-from sktmle.analysis import fit_of
+from sktmle.analysis import by_outcome, fit_of
 from sktmle.checks import number, sentence, subject
 from sktmle.estimands import Mean, Quantiles, crossed
 from sktmle.estimators import CausalEstimator
@@ -39,6 +39,7 @@ class OddsBounds(SensitivityTable):
         return OddsBoundsDisplay(data, self._level, self._null, self._label).plot(ax)
 
 
+@by_outcome
 def odds_bounds(
     effect: CausalEstimator,
     odds_ratios: Vector,

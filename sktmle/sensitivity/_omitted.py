@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Axes, Vector
-from sktmle.analysis import Fit
+from sktmle.analysis import Fit, by_outcome
 from sktmle.checks import concentration_message, number, sentence, subject
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import InfluenceWarning, each_warning_once, warn
@@ -78,6 +78,7 @@ class OmittedVariableBounds(SensitivityTable):
         return ConfoundingDisplay(data, marks, self._null, title).plot(ax)
 
 
+@by_outcome
 def omitted_variable_bounds(
     effect: CausalEstimator,
     outcome_share: Vector,

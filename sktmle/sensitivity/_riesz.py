@@ -13,10 +13,11 @@ from scipy.special import ndtri, stdtrit
 
 from sktmle._typing import Array, Table
 from sktmle.analysis import Fit, fit_of
-from sktmle.estimands import Difference, Identity, Mean
+from sktmle.estimands import Mean
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import PositivityWarning, warn
 from sktmle.methods import Problem
+from sktmle.results import Difference, Identity
 
 # No weights have a mean square below that of equal ones. Noise alone seldom takes off a fifth.
 _LEAST_OF_EQUAL = 0.8

@@ -47,6 +47,12 @@ class Arm:
         vars(other)["share"] = self.share
         return other
 
+    def of(self, y: Array) -> "Arm":
+        """The same rows with another outcome, which need not hold the weights again."""
+        other = replace(self, y=y)
+        vars(other).update(vars(self), y=y, share=self.share, riesz_weight=self.riesz_weight)
+        return other
+
     def normalised(self, equal: bool = False) -> "Arm":
         """The arm with inverse weights that sum to its population, and are ``equal`` if asked."""
         arm = replace(self, inverse_weight=np.ones(len(self.y))) if equal else self

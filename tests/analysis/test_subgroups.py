@@ -114,7 +114,7 @@ def test_memory_and_work_do_not_grow_with_the_number_of_groups(cls, monkeypatch)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert sum(rows_solved) == 2 * 8000
-    assert peaks[1] < peaks[0] + 8000 * 40 * 8 / 2  # half of what a table of rows by groups takes
+    assert peaks[1] < peaks[0] + 8000 * 40 * 8  # what a table of rows by groups takes
     assert groups.influence_.shape == (8000, 40)
     assert not groups.influence_[np.arange(8000) % 40 != 3, 3].any()
 

@@ -11,8 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sktmle
+from sktmle.inference import Boundary, Inference
 from sktmle.inference._infer import pool
-from sktmle.inference._inference import Inference, simultaneous_critical_value
 from tests.helpers import ESTIMATORS, MEAN, MISSING, QUANTILE, linear, simple_data
 
 X, T, Y = simple_data()
@@ -35,7 +35,7 @@ def test_wald_intervals_from_the_influence_values(cls):
 
 @pytest.mark.parametrize(("size", "rho"), [(1, 0), (2, 0), (9, 0), (3, 1), (2, 0.7), (5, 0.5)])
 def test_simultaneous_critical_value(size, rho):
-    critical = simultaneous_critical_value(rho + (1 - rho) * np.eye(size), 0.95)
+    critical = Boundary().simultaneous(0.05, rho + (1 - rho) * np.eye(size))
     # Equally correlated normals are independent given their common part.
     common = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000) * np.sqrt(rho)
     own = stats.norm(common, np.sqrt(1 - rho) + 1e-9)

@@ -13,10 +13,10 @@ from sklearn.linear_model import LinearRegression
 
 import sktmle
 from sktmle import AverageTreatmentEffect, Nuisances, TreatmentEffectVariance
-from sktmle.estimands._contrasts import Difference
 from sktmle.inference._inference import CRITICAL_VALUES
 from sktmle.inference._intervals import Inverted
 from sktmle.methods import TMLE
+from sktmle.results import Difference
 from sktmle.targeting._arm import Arm
 from sktmle.targeting._fluctuation import fluctuation_covariate, gain
 from sktmle.targeting._mean import linear_tmle

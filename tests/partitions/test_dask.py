@@ -27,7 +27,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import sktmle
 from sktmle import AverageTreatmentEffect, QuantileTreatmentEffect
-from sktmle.inputs._arguments import read_outcome
+from sktmle.inputs._arguments import read_design, read_outcome
 from sktmle.inputs._table import get_column, take
 from sktmle.inputs._treatment import Coding
 from sktmle.learners.densities._distributions import Distribution
@@ -175,7 +175,8 @@ def test_no_row_is_predicted_by_a_model_that_saw_it_or_its_cluster(cv):
 def test_the_sample_keeps_its_size_and_rare_rows_and_stands_for_all_rows(treated, events, size):
     rng, n = np.random.default_rng(0), 20_000
     t, y, weight = rng.random(n) < treated, rng.random(n) < events, rng.random(n) < 0.9
-    outcome = read_outcome(Coding(), np.ones((n, 1)), t, y, sample_weight=weight)
+    design, columns = read_design(Coding(), np.ones((n, 1)), t, y, sample_weight=weight)
+    outcome = read_outcome(design, *columns.popitem())
     rows, inverse = training_rows(outcome, size, 1)
     assert 0.8 * size < len(rows) <= size
     assert weight[rows].all()

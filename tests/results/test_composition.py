@@ -10,8 +10,8 @@ from scipy.special import expit, logit
 import sktmle
 from benchmarks.composition import bootstrapped, family, two_metrics
 from sktmle import AverageTreatmentEffect, Estimates, Nuisances, QuantileTreatmentEffect
-from sktmle.estimands import Difference, Lift, Ratio
 from sktmle.inference import infer
+from sktmle.results import Difference, Lift, Ratio
 from tests.helpers import ESTIMATORS, linear, simple_data, three_levels
 
 quiet = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")

@@ -1,3 +1,4 @@
 """The learners behind the presets, and the libraries that they form."""
 
 from sktmle.learners.presets._libraries import ADDITIONS, PRESETS, pooled_members, preset_members
+from sktmle.learners.presets._linear import Moments, RidgeByArm, fit_arms

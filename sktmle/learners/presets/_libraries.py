@@ -1,4 +1,4 @@
-"""The libraries behind "fast", "default" and "thorough". All expect encoded columns."""
+"""The libraries behind the presets. All expect encoded columns."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -18,9 +18,10 @@ from sktmle.learners.densities import (
 )
 from sktmle.learners.engine import fit_learner, parameters, subset, treatment_of
 from sktmle.learners.presets._boosting import BoostedSplines, Boosting
+from sktmle.learners.presets._linear import RidgeByArm
 from sktmle.learners.presets.splines import SparseSplines
 
-PRESETS = ("fast", "default", "thorough")
+PRESETS = ("linear", "fast", "default", "thorough")
 # What a preset adds to plain stacking. ``without=`` switches any of them off.
 ADDITIONS = ("pooling", "calibration", "balancing", "final_regression", "remainder", "screening")
 _INDICES = 4  # the most weighted sums of columns that the splines fit, each at the cost of a search
@@ -66,6 +67,9 @@ def _means(binary: bool, preset: str, pooled: int) -> dict[str, Learner]:
     if pooled:
         members["linear_by_arm"] = by_arm(SparseSplines(binary, rounds=0))
         members["mean_by_arm"] = by_arm(SparseSplines(binary, rounds=0, smooth=False))
+    if preset == "linear":
+        lines = {name: member for name, member in members.items() if name.startswith("linear")}
+        return lines if binary else {"linear": RidgeByArm(pooled)}
     if preset != "fast":
         members["splines"] = BoostedSplines(binary, indices=_INDICES, pooled=pooled)
         members["steps"] = splines(smooth=False, log_tails=False, term_penalty=0.7)
@@ -85,6 +89,8 @@ def _means(binary: bool, preset: str, pooled: int) -> dict[str, Learner]:
 def _densities(preset: str, pooled: int) -> dict[str, Learner]:
     splines, line = partial(SparseSplines, pooled=pooled), SparseSplines(rounds=0)
     on_scores = partial(LocationScaleDensity, outcome_transform="normal_scores")
+    if preset == "linear":
+        return {"linear": DensityByArm(on_scores(line), pooled) if pooled else on_scores(line)}
     members: dict[str, Learner] = {
         "linear": LocationScaleDensity(splines(rounds=0)),
         "splines_on_scores": on_scores(splines(indices=_INDICES), scale_regressor=line),

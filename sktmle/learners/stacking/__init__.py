@@ -5,6 +5,7 @@ from sktmle.learners.stacking._library import (
     FittedLibrary,
     Library,
     Model,
+    Preprocessed,
     fit_libraries,
     library_table,
 )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from joblib import hash as joblib_hash
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Prediction, Table
-from sktmle.exceptions import DataWarning, LearnerError, LearnerWarning, held_warnings, warn
+from sktmle.exceptions import LearnerError, LearnerWarning, held_warnings, warn
 from sktmle.inputs import TableEncoder, check_preset_columns, take
 from sktmle.learners.engine import (
     WHOLE,
@@ -38,6 +38,9 @@ from sktmle.learners.stacking._levels import ClassLevelEffects, LevelEffects
 _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless one, and quick
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
+
+# Fitted preprocessors with their output, by the identities of the table and of the preprocessor.
+Preprocessed: TypeAlias = dict[tuple[int, str], tuple[Learner, Table]]
 
 
 @dataclass(frozen=True)
@@ -197,11 +200,16 @@ def library_table(names: Sequence[str], risks: Array, weights: Array) -> pd.Data
     return pd.DataFrame({"cv_risk": risks, "weight": weights}, pd.Index(names, name="learner"))
 
 
-def fit_libraries(models: Sequence[Model], runner: Runner) -> list[FittedLibrary]:
-    """Fit every member of every model on each of its splits, as one flat list of tasks."""
+def fit_libraries(
+    models: Sequence[Model], runner: Runner, cache: Preprocessed | None = None
+) -> list[FittedLibrary]:
+    """Fit every member of every model on each of its splits, as one flat list of tasks.
+
+    Calls may share a ``cache`` for as long as their tables exist.
+    """
     for model in models:
         model.check()
-    cache: dict[tuple[int, str], tuple[Learner, Table]] = {}
+    cache = {} if cache is None else cache
     models = [_preprocessed(model, cache) for model in models]
     return _fit_members(models, _screen(models, runner), runner, "Fitting learners")
 
@@ -262,7 +270,7 @@ def _takes_all_rows(member: Learner) -> bool:
     return getattr(last_step(member), "takes_all_rows", False)
 
 
-def _preprocessed(model: Model, cache: dict[tuple[int, str], tuple[Learner, Table]]) -> Model:
+def _preprocessed(model: Model, cache: Preprocessed) -> Model:
     """Apply the library's preprocessor. It sees no outcome, so all folds and models share it."""
     template = model.library.preprocessor
     if template is None or model.preprocessor is not None:
@@ -275,9 +283,8 @@ def _preprocessed(model: Model, cache: dict[tuple[int, str], tuple[Learner, Tabl
         else:
             fit_transform(preprocessor, take(model.X, counted))
             cache[key] = preprocessor, preprocessor.transform(model.X)
-        if isinstance(preprocessor, TableEncoder):
-            for concern in filter(None, preprocessor.summary()["concern"]):
-                warn(concern, DataWarning)
+    if isinstance(encoder := cache[key][0], TableEncoder):
+        encoder.warn_of_concerns()
     return replace(model, preprocessor=cache[key][0], X=cache[key][1])
 
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sktmle.exceptions import held_warnings
-from sktmle.results import Display
+from sktmle.results._display import Display
 
 _WIDTH = 96  # characters, to fit a terminal or a notebook
 _STYLE = """
@@ -75,13 +77,40 @@ class Report:
     tables : dict of DataFrame
         The numbers behind the page, unrounded. "estimate" is the fit's ``summary()``. Where they
         apply, "arms", "lift" (or "difference") and "unadjusted" have the same form, and "folds"
-        has the estimates and p-values from each set of folds.
+        has the estimates and p-values from each set of folds. The page for many outcomes has
+        "readout", with the arms' values, the difference, the lift and the verdict of each row.
+    correction : str or None
+        The adjustment of the p-values that was used: "stepdown", "holm" or "fdr".
     """
 
     question: str
     concerns: list[str]
     tables: dict[str, pd.DataFrame]
     _sections: list[Section]
+    correction: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything on the page, ready for ``json.dumps``.
+
+        It has the attributes, with each table as a list of rows, and the ``sections`` in their
+        words. A number that is NaN or infinite becomes None.
+        """
+        sections = [
+            {
+                "title": one.title,
+                "paragraphs": list(one.paragraphs),
+                "bullets": list(one.bullets),
+                "table": None if one.table is None else _as_lists(one.table),
+            }
+            for one in self._sections
+        ]
+        return {
+            "question": self.question,
+            "concerns": list(self.concerns),
+            "correction": self.correction,
+            "tables": {name: _records(table) for name, table in self.tables.items()},
+            "sections": sections,
+        }
 
     def to_html(self) -> str:
         """A whole HTML document, with the plots inside it. It needs no other file and no script."""
@@ -112,10 +141,34 @@ class Report:
         )
 
 
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    names = [str(name) for name in table.index.names]
+    names = [f"{name} (label)" if name in table.columns else name for name in names]
+    rows = table.rename_axis(names).reset_index().to_dict("records")
+    return [{name: _as_json(value) for name, value in row.items()} for row in rows]
+
+
+def _as_lists(table: pd.DataFrame) -> dict[str, list[Any]]:
+    return {"columns": table.columns.tolist(), "rows": table.to_numpy().tolist()}
+
+
+def _as_json(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
+
+
 def _as_columns(table: pd.DataFrame) -> str:
     rows = [table.columns.tolist(), *table.to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("   ".join(map(str.rjust, row, widths)).rstrip() for row in rows) + "\n"
+
+
+def text_table(columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
+    """From each column's heading and cells. Headings may repeat."""
+    names, values = zip(*columns, strict=True)
+    return pd.DataFrame(zip(*values, strict=True), columns=list(names))
 
 
 def _cells(tag: str, values: list[str]) -> str:

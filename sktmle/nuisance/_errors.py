@@ -1,0 +1,80 @@
+"""What a fit can measure of its own models' errors, for the allowances and the tools."""
+
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from sktmle._typing import Array, Learner
+from sktmle.inputs import Design, ModelErrors, Outcome, take
+from sktmle.learners.densities import Distribution
+from sktmle.nuisance._cross_fit import HeldOut
+from sktmle.nuisance._learners import adds, is_preset
+from sktmle.nuisance._models import as_outcome_fit
+
+_PROBED_ROWS = 500  # enough to give a variance within about 6%
+_LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
+
+ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
+
+
+def measured_errors(
+    outcome: Outcome, learner: Learner, arms: ByArms, seen: list[HeldOut], train_size: int | None
+) -> ModelErrors:
+    design, levels = outcome.design, range(len(outcome.design.levels))
+    errors = ModelErrors(is_preset=is_preset(learner), train_size=train_size)
+    if design.splits and adds(learner, "remainder"):
+        spreads = [np.atleast_1d(arms[k].spread if k in arms else 0.0) for k in levels]
+        unit = float(max(spread.max() for spread in spreads)) or 1.0
+        spread = np.array(np.broadcast_arrays(*(one / unit for one in spreads)), np.float32)
+        of_seeing = np.array([relative_spread(part)[:, 1] for part in seen]) if seen else None
+        errors = replace(errors, spread=spread, unit=unit, observation_spread=of_seeing)
+    if len(arms) < len(levels):
+        return errors
+    # The rest is for the variance of the effect, and other studies of its heterogeneity.
+    if not isinstance(arms[0].values, Distribution):
+        rows, means = _probed(design, arms)
+        probe = means.mean(axis=1).T
+        probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
+        variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
+        errors = replace(errors, probe=(rows, probe), effect_variance=variance)
+    if len(arms) > 2:
+        return errors
+    effect = unstacked_effect(outcome, arms) if design.splits else None
+    return replace(errors, n_slopes=design.n_slopes, unstacked_effect=effect)
+
+
+def unstacked_effect(outcome: Outcome, arms: ByArms) -> Array | None:
+    """A stack's conditional effect under equal weights, which owes nothing to a row's own Y.
+
+    A fold's stacking weights do: they come from models that were trained on that fold.
+    """
+    if all(arm.unstacked is None for arm in arms.values()):
+        return None
+    control, treated = (a.values if a.unstacked is None else a.unstacked for a in arms.values())
+    if isinstance(control, Distribution):
+        points = np.quantile(np.unique(outcome.y[outcome.observed]), np.linspace(0.02, 0.98, 7))
+        control, treated = control.mean(points), treated.mean(points)
+    return np.asarray(treated - control)
+
+
+def _probed(design: Design, arms: ByArms) -> tuple[Array, Array]:
+    """Some rows, and the means that every fold's model gives them: levels by folds by rows."""
+    rows = np.flatnonzero(design.weight)
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _PROBED_ROWS).astype(int))]
+    X = take(design.X, rows)
+    return rows, np.array([[*map(as_outcome_fit, a.model._by_fold(X, k))] for k, a in arms.items()])
+
+
+def _effect_variance(control: Array, treated: Array) -> float:
+    """The sampling variance of a fold's conditional effect: a jackknife over the folds."""
+    effects = treated - control
+    effects -= effects.mean(axis=1, keepdims=True)
+    return float(len(effects) * effects.var(axis=0).mean())
+
+
+def relative_spread(chances: HeldOut) -> Array:
+    """Rows by classes, or a single row of zeros if there is only one member."""
+    if not np.ndim(chances.spread):
+        return np.zeros((1, chances.values.shape[1]))
+    return np.asarray(chances.spread / np.maximum(chances.values, _LEAST_CHANCE), np.float32)

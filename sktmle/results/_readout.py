@@ -1,0 +1,174 @@
+"""The page for many estimates at once: concerns, a row for each, and a plot of the lifts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sktmle.checks import interval_parts, number, p_text
+from sktmle.exceptions import held_warnings
+from sktmle.results._contrasts import Difference
+from sktmle.results._display import Display
+from sktmle.results._effect_display import EffectDisplay
+from sktmle.results._page import Report, Section, text_table
+from sktmle.results._tests import CORRECTIONS, Tests
+
+_ENDS = ["estimate", "ci_lower", "ci_upper"]
+_AT = {"quantile": "at quantile", "threshold": "over"}
+_CONTRASTS = ("difference", "ratio", "odds_ratio", "lift", "mean")  # which name no metric
+_UNCLEAR = {0: "no clear change", 1: "no clear rise", -1: "no clear fall"}
+
+Columns: TypeAlias = list[tuple[str, list[str]]]  # each one's heading and cells
+
+
+def readout(
+    estimates: Any,
+    tests: Tests,
+    concerns: Sequence[str],
+    question: str = "",
+    notes: Sequence[str] = (),
+) -> Report:
+    """``estimates`` are ``Estimates`` with their values. ``notes`` say how they were fitted."""
+    if estimates._null is None and np.isnan(estimates._arm(0)).all():
+        tests = replace(tests, adjust=None)  # the arms' own values are not tested
+    with held_warnings() as held:
+        summary = estimates._summary(tests)
+        tables = {"estimate": summary, "readout": _numbers(estimates, summary, tests)}
+    concerns = list(dict.fromkeys([*concerns, *(text for text, _ in held)]))
+    rows, levels = estimates._in_order(tables["readout"]), estimates._levels
+    labels = _labels(rows.index, estimates._treatment)
+    control = levels.labels[levels.control]
+    sections = [
+        Section("Concerns", [] if concerns else ["None was raised."], bullets=concerns),
+        _result(rows, labels, tests, control),
+        _differences(rows, labels, tests),
+        Section("The study", [*filter(None, [estimates._arm_sizes]), *notes]),
+    ]
+    question = question or f"What does {estimates._treatment} change, against {control!r}?"
+    return Report(question, concerns, tables, [*filter(None, sections)], tests.correction)
+
+
+def _numbers(estimates: Any, summary: pd.DataFrame, tests: Tests) -> pd.DataFrame:
+    table = pd.DataFrame({"control": estimates._arm(0), "value": estimates._arm(1)}, summary.index)
+    differences = estimates._compared(Difference())._summary(replace(tests, adjust=None))
+    for name, own in {"difference": differences, "lift": estimates._lifts(tests)}.items():
+        table[_ends(name)] = own[_ENDS].to_numpy()
+    for name in summary.columns.drop([*_ENDS, "stderr"]):
+        table[name] = summary[name].to_numpy()
+    if estimates._null is None and table["control"].isna().all():
+        return table.drop(columns="p_value").assign(verdict="")
+    if not estimates._inference.p_values:
+        least = estimates.minimum_detectable_effect().to_numpy()
+        table[["detectable_difference", "detectable_lift"]] = least
+    return table.assign(verdict=[_verdict(row, tests) for _, row in table.iterrows()])
+
+
+def _ends(name: str) -> list[str]:
+    return [name, f"{name}_lower", f"{name}_upper"]
+
+
+def _verdict(row: pd.Series, tests: Tests) -> str:
+    if row.get("failed", False) or np.isnan(row["difference"]):
+        return "not estimated"
+    if row.get("too_early", False):
+        return "too early"
+    if row.get("too_small", False) or np.isnan(row["p_value"]):
+        return "too little data"
+    if row.get("p_adjusted", row["p_value"]) < 1 - tests.level:
+        return "up" if row["difference"] > 0 else "down"
+    return _UNCLEAR[tests.side]
+
+
+def _labels(index: pd.Index, treatment: str) -> Columns:
+    """A column that names the metric, one for any subgroups, and one for the levels of T."""
+    parts, columns = [], []
+    for j, name in enumerate(index.names):
+        labels = index.get_level_values(j).tolist()
+        if name in _AT:
+            parts.append([label if label == "" else f"{_AT[name]} {label:g}" for label in labels])
+        elif name in ("name", "outcome", "parameter"):
+            is_own = name != "parameter"
+            parts.append([str(v) if is_own or v not in _CONTRASTS else "" for v in labels])
+        else:
+            columns.append((treatment if name == "level" else str(name), list(map(str, labels))))
+    metrics = _joined(parts, " ")
+    return ([("metric", metrics)] if any(metrics) else []) + columns
+
+
+def _joined(columns: list[list[str]], separator: str) -> list[str]:
+    return [separator.join(filter(None, row)) for row in zip(*columns, strict=True)]
+
+
+def _with_interval(rows: pd.DataFrame, name: str, heading: str) -> Columns:
+    ends = rows[_ends(name)].to_numpy()
+    parts = [interval_parts(*row, percent=name == "lift") for row in ends]
+    return [(heading, [one[0] for one in parts]), ("95% interval", [one[1] for one in parts])]
+
+
+def _numbers_as_text(values: pd.Series) -> list[str]:
+    return ["" if np.isnan(value) else number(value) for value in values]
+
+
+def _percent(share: float) -> str:
+    return "" if np.isnan(share) else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) -> Section:
+    columns, notes, plots = list(labels), [], list[Display]()
+    if has_lifts := rows["lift"].notna().any():
+        columns.append(("control", _numbers_as_text(rows["control"])))
+        columns.append(("value", _numbers_as_text(rows["value"])))
+        columns += _with_interval(rows, "lift", "lift")
+        notes.append(f"The control is {control!r}, and lift is the change as a share of its value.")
+        shown = rows.rename(columns=dict(zip(_ends("lift"), _ENDS, strict=True)))
+        if labels:
+            shown.index = pd.Index(_joined([texts for _, texts in labels], ", "))
+        plots.append(EffectDisplay._of_lifts(shown, tests))
+    else:
+        columns += _with_interval(rows, "difference", "estimate")
+    if has_lifts and (rows["lift"].isna() & rows["difference"].notna()).any():
+        notes.append("A row with no positive control has no lift. Its difference is further down.")
+    if "p_value" in rows:
+        name, heading = ("p_adjusted", "adjusted p") if tests.adjust else ("p_value", "p-value")
+        columns += [(heading, list(map(p_text, rows[name]))), ("verdict", rows["verdict"].tolist())]
+        notes += _test_notes(tests, int(rows["p_value"].notna().sum()))
+    if "per_group" in rows:
+        notes.append("The two parts of a ratio are totals per group, and not means per row.")
+    return Section("Result", notes, text_table(columns), plots=plots)
+
+
+def _test_notes(tests: Tests, count: int) -> list[str]:
+    if (correction := tests.correction) is None:
+        notes = ["No correction was made for the number of comparisons."] if count > 1 else []
+    else:
+        promise = "the chance that any verdict of up or down is false is at most 5%"
+        if correction == "fdr":
+            promise = "on average at most 5% of the verdicts of up or down are false"
+        notes = [
+            f"The p-values are adjusted for all {count} comparisons by {CORRECTIONS[correction]} "
+            f"({correction!r}), so {promise}. The intervals are not adjusted, so one may exclude "
+            "zero where the verdict finds no clear change."
+        ]
+    if tests.side:
+        notes.append(f"The tests look only for a {'rise' if tests.side > 0 else 'fall'}.")
+    if tests.planned_size is None:
+        return [*notes, "All this holds for one look, at a time that was fixed in advance."]
+    plan = f"{tests.planned_size:,.0f} rows"
+    return [*notes, f"All this holds however often you look, for a test planned to reach {plan}."]
+
+
+def _differences(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section | None:
+    if rows["lift"].isna().all():
+        return None
+    columns = labels + _with_interval(rows, "difference", "difference")
+    columns.append(("p-value alone", list(map(p_text, rows["p_value"]))))
+    notes = []
+    if "detectable_lift" in rows and tests == Tests(adjust=tests.adjust):
+        columns.append(("detectable lift", list(map(_percent, rows["detectable_lift"]))))
+        notes.append(
+            "A study of this size, testing that row alone, would find the detectable lift four "
+            "times in five. A smaller change could well have been missed."
+        )
+    return Section("In each metric's own unit", notes, text_table(columns))
