@@ -48,7 +48,11 @@ def concentration_message(
     index: pd.Index | None = None,
 ) -> str:
     """Words for three rows carrying most of any estimate's variance, or nothing if they do not."""
-    rows, share, k = _top_three(_telling(outcome, influence, variances))
+    influence = _telling(outcome, influence, variances)
+    largest = np.maximum(influence.max(axis=0), -influence.min(axis=0))
+    if np.all(3 * largest**2 <= _MOST_SHARE * np.einsum("ij,ij->j", influence, influence)):
+        return ""  # as nearly always, and with no need to sort
+    rows, share, k = _top_three(influence)
     if share <= _MOST_SHARE or (scope is not None and scope.sum() < _FEWEST_ROWS):
         return ""
     if (positions := outcome.design.rows) is not None:

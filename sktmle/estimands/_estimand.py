@@ -79,7 +79,8 @@ class Estimand:
         # A quantile's influence values are bounded, and a fragile value has its own warning.
         means = [k for k, v in enumerate(values) if not (compared[k][0].crossing or v.is_fragile)]
         if means:
-            influence = np.array([values[k].influence for k in means]).T
+            columns = [values[k].influence for k in means]
+            influence = np.array(columns).T if columns[1:] else columns[0][:, None]
             scope = problem.overlap.target.scope
             if text := concentration_message(problem.outcome, influence, (), scope, index[means]):
                 concerns.append((InfluenceWarning, text))

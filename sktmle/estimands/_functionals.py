@@ -67,7 +67,7 @@ class Functional(ABC):
 
     def span(self, outcome: Outcome) -> tuple[float, float]:
         """The least and the most that it could be."""
-        y = outcome.y[outcome.observed]
+        y = outcome.observed_values
         return y.min(), y.max()
 
     def settled(self, outcome: Outcome) -> Self:

@@ -15,7 +15,7 @@ from sktmle.inference import ArmTerm
 from sktmle.inputs import Outcome
 from sktmle.learners.densities import Distribution
 from sktmle.methods import MeanTask, Problem, Unadjusted, integration_points
-from sktmle.targeting import ArmMean, Bounds
+from sktmle.targeting import ArmMean, Bounds, is_zero_or_one, rowwise
 
 FEWEST_EVENTS = 5  # the customary least count for a normal approximation
 
@@ -33,7 +33,8 @@ class Mean(Functional):
         return f"the {'rate' if outcome.is_binary else 'mean'} of {outcome.name}"
 
     def span(self, outcome: Outcome) -> tuple[float, float]:
-        self.bounds(outcome)
+        if self.outcome_bounds is not None:
+            self.bounds(outcome)  # which refuses bad ones
         return super().span(outcome)
 
     def settled(self, outcome: Outcome) -> Self:
@@ -42,8 +43,7 @@ class Mean(Functional):
     def bounds(self, outcome: Outcome) -> Bounds:
         if self.known_bounds is not None:
             return self.known_bounds
-        y = outcome.y[outcome.observed]
-        by_arm = [outcome.y[outcome.seen(arm)] for arm in outcome.design.arms]
+        y, by_arm = outcome.observed_values, list(map(outcome.values_in, outcome.design.arms))
         if self.outcome_bounds is None:
             return _observed_bounds(y).suited_to(by_arm)
         given = np.asarray(self.outcome_bounds)
@@ -128,8 +128,8 @@ class Expectation(Functional):
 
     def solve(self, problem: Problem) -> Solution:
         tasks = [self.task(problem, k) for k in range(len(problem.arms))]
-        is_binary = _is_binary(self.transform(self.extremes(problem.outcome.sorted_values)))
-        return solve_means(problem, tasks, self.label("Y"), is_binary)
+        values = self.transform(self.extremes(problem.outcome.sorted_values))
+        return solve_means(problem, tasks, self.label("Y"), is_zero_or_one(values))
 
 
 def solve_means(problem: Problem, tasks: list[MeanTask], name: str, is_binary: bool) -> Solution:
@@ -149,8 +149,10 @@ def mean_values(
     """The arms' means, with their allowances and with what makes them fragile."""
     values, rarer = [], {}
     for k, (level, task, mean) in enumerate(zip(problem.overlap.levels, tasks, means, strict=True)):
-        y = task.arm.y[task.arm.seen]
-        rarer[problem.design.arm_name(level)] = n_events = int(min(y.sum(), len(y) - y.sum()))
+        y = task.arm.y[task.arm.rows]
+        rarer[problem.design.arm_name(level)] = n_events = int(
+            min(total := y.sum(), len(y) - total)
+        )
         value = problem.value(
             mean.estimate,
             problem.blank.influence if mean.influence is None else mean.influence,
@@ -179,7 +181,7 @@ def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bo
         return ArmTerm(problem.shares[k])
     noise, residual = None, task.arm.y - prediction
     if is_binary and np.ptp(prediction) > 0:
-        noise = np.clip(prediction, 0, 1) * np.clip(1 - prediction, 0, 1)
+        noise = rowwise(lambda q: np.maximum(q * (1 - q), 0), np.asarray(prediction))
     elif task.variance is not None and np.ptp(prediction) > 0:
         noise = task.variance()
     spread, weighting = problem.prediction_error(problem.overlap.levels[k]), problem.weightings[k]
@@ -187,9 +189,5 @@ def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bo
     return ArmTerm.of(problem.shares[k], allowances, weighting.riesz_weight, residual)
 
 
-def _is_binary(y: Array) -> bool:
-    return bool(np.isin(y, (0, 1)).all())
-
-
 def _observed_bounds(y: Array) -> Bounds:
-    return Bounds(0.0, 1.0) if _is_binary(y) else Bounds.observed(y)
+    return Bounds(0.0, 1.0) if is_zero_or_one(y) else Bounds.observed(y)

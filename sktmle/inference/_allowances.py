@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sktmle._typing import Array
+from sktmle.targeting import blocks, rowwise
 
 # The models' view of a variance counts as this many rows: little, unless the sample's rests on few.
 _PRIOR_ROWS = 3
@@ -24,7 +25,6 @@ _NEGLIGIBLE = 1.02
 # The remainder is computed as if two errors always agreed in sign. They agree only in part: half
 # its square is about the squared bias on the panel's rough tuning designs.
 _REMAINDER_SHARE = 0.5
-_BLOCK_UNITS = 32_768  # whose powers are taken at once, so that none is held for all units
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,22 @@ class Weighting:
         """
         thin = self.thin
         bias = 0.0 if self.weight_error is None else float(np.sum(self.weight_error * spread))
-        scale = self.typical(residual**2) if noise is None else noise
-        ordinary, rare = (np.sum(self.expected * scale, where=rows) for rows in (~thin, thin))
-        weights = self.unclipped[thin]
-        factors = _jackknife_factors(weights / self.unclipped.sum())
-        unclipped = max(rare, factors @ (weights * residual[thin]) ** 2)
-        observed = (self.riesz_weight * residual) ** 2
-        overlap = max(unclipped - observed[thin].sum(), (gain**2 - 1) * observed.sum(), 0.0)
-        observed[thin] = 0
-        return Allowances(0.0 if noise is None else _unsampled(observed, ordinary), overlap, bias)
+        if not (thin.any() or noise is not None or gain > 1):
+            return Allowances(bias=bias)
+        observed = rowwise(lambda w, r: np.square(w * r), self.riesz_weight, residual)
+        overlap = max((gain**2 - 1) * observed.sum(), 0.0)
+        if thin.any():
+            scale = self.typical(residual**2) if noise is None else noise
+            weights = self.unclipped[thin]
+            factors = _jackknife_factors(weights / self.unclipped.sum())
+            rare = np.sum(self.expected * scale, where=thin)
+            unclipped = max(rare, factors @ (weights * residual[thin]) ** 2)
+            overlap = max(unclipped - observed[thin].sum(), overlap)
+            observed[thin] = 0
+        if noise is None:
+            return Allowances(0.0, overlap, bias)
+        ordinary = (self.expected * ~thin if thin.any() else self.expected) @ noise
+        return Allowances(_unsampled(observed, float(ordinary)), overlap, bias)
 
     def times(self, factor: Array) -> "Weighting":
         """The weighting of a mean in which each row counts by this factor too."""
@@ -105,13 +112,13 @@ def _unsampled(squares: Array, expected: float) -> float:
     """A variance that rests on few rows has usually missed the rare ones with large weights."""
     if not 0 < (observed := squares.sum()) < expected:
         return 0.0
-    n_rows = 1 / np.sum((squares / observed) ** 2)
+    n_rows = 1 / sum(np.sum(np.square(squares[rows] / observed)) for rows in blocks(len(squares)))
     shortfall = min(expected - observed, _MOST_SHORTFALL * observed)
     return float(shortfall * _PRIOR_ROWS / (_PRIOR_ROWS + n_rows))
 
 
 def _jackknife_factors(leverage: Array) -> Array:
-    return np.asarray((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2)
+    return np.asarray(1 / np.square(1 - np.minimum(leverage, _MOST_LEVERAGE)))
 
 
 def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float) -> float:
@@ -127,10 +134,10 @@ def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float
     if n_outside := count - len(leverage):
         each = totals[-1] / scale / np.sqrt(n_outside)
         jackknife, cubes, sixths = n_outside * each ** np.array([2, 3, 6])
-    for start in range(0, len(leverage), _BLOCK_UNITS):
-        parts = totals[: len(leverage)][start : start + _BLOCK_UNITS] / scale
+    for rows in blocks(len(leverage)):
+        parts = totals[: len(leverage)][rows] / scale
         squares = parts * parts
-        jackknife += _jackknife_factors(leverage[start : start + _BLOCK_UNITS]) @ squares
+        jackknife += _jackknife_factors(leverage[rows]) @ squares
         cubes += squares @ parts
         sixths += (squares * squares) @ squares
     jackknife *= ((count - 1) / count) ** 2

@@ -41,7 +41,7 @@ def infer(splits: Splits) -> Inference:
 
 def _alone(value: Value) -> Inference:
     """Steps 1 to 7."""
-    steps = value.standard_errors()
+    steps = value.standard_errors
     steps = dict.fromkeys(steps, np.nan) if value.is_constant else steps
     stderr, freedom, intervals, statistics = steps["remainder"], value.freedom, {}, {}
     if value.shape is not None and not np.isnan(stderr):
@@ -88,7 +88,7 @@ def influence_table(splits: Splits) -> Array:
     table = np.zeros((splits[0][0].units.whole.n_rows, len(splits[0])), order="F")
     for values in splits:
         for column, value in zip(table.T, values, strict=True):
-            steps = replace(value, draws=None).standard_errors()
+            steps = (value if value.draws is None else replace(value, draws=None)).standard_errors
             added = steps["remainder"] ** 2 - steps["few_rows"] ** 2
             scale = error_ratio(np.sqrt(steps["clusters"] ** 2 + added), steps["clusters"])
             influence = value.influence_on(value.units.whole) if value.has_influence else np.nan

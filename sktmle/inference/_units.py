@@ -9,9 +9,11 @@ from scipy import sparse
 from scipy.special import entr
 
 from sktmle._typing import Array
+from sktmle.targeting import blocks
 
 # Beyond this many degrees of freedom, t is within about 1% of the normal.
 _MANY_ROWS = 100
+_BLOCK_UNITS = 8192  # whose products are taken at once, so that no table of all is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +146,10 @@ def cross_products(units: Sequence[Units], columns: Iterable[Array], centred: bo
     """The products of columns by unit. Those of subgroups are kept sparse."""
     count, kept = units[0].count, list(columns)
     if all(own.parent is None for own in units):
-        matrix = np.array(kept)
-        products = matrix @ matrix.T
+        pieces = (
+            np.array([column[rows] for column in kept]) for rows in blocks(count, _BLOCK_UNITS)
+        )
+        products = sum(matrix @ matrix.T for matrix in pieces)
     else:
         positions = [np.arange(count) if own.positions is None else own.positions for own in units]
         starts = np.cumsum([0, *map(len, kept)])

@@ -5,7 +5,7 @@ Functionals give values, and contrasts take values and give one, so they nest to
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from sktmle._typing import Array
 from sktmle.inference._allowances import Allowances, few_rows_factor
 from sktmle.inference._intervals import Shape
 from sktmle.inference._units import Shares, Units
-from sktmle.targeting import Curve
+from sktmle.targeting import Curve, rowwise
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class ArmTerm:
 
     @classmethod
     def of(cls, shares: Shares, allowances: Allowances, weight: Array, residual: Array) -> Self:
-        return cls(shares, allowances, _direction(np.sqrt(weight) * residual))
+        weighted = rowwise(lambda r, w: r * np.sqrt(w), residual, weight)
+        return cls(shares, allowances, _direction(weighted))
 
     def times(self, factor: float) -> "ArmTerm":
         """The term of the value times this factor."""
@@ -120,6 +121,7 @@ class Value:
         sizes /= sizes.max()
         return float(smallest * np.mean(sizes**2) ** 3 / np.mean(sizes**3) ** 2)
 
+    @cached_property
     def standard_errors(self) -> dict[str, float]:
         """The standard error after each of the steps 1 to 6 that ``infer`` lists."""
         units, totals = self.units, self.units.totals(self.influence)
@@ -141,7 +143,7 @@ class Value:
     @property
     def stderr(self) -> float:
         """Wald's, with all its allowances."""
-        return self.standard_errors()["remainder"]
+        return self.standard_errors["remainder"]
 
     def stderr_of(
         self, influence: Array, allowances: Allowances | None = None, draws: Array | None = None
@@ -193,7 +195,7 @@ class Value:
     def without_draws(self) -> "Value":
         """With influence values that are as wide as the draws were."""
         value = self.linearised()
-        steps = value.standard_errors()
+        steps = value.standard_errors
         ratio = error_ratio(steps["bootstrap"], steps["clusters"])
         return replace(value, influence=ratio * value.influence, draws=None)
 
@@ -266,7 +268,9 @@ def _combined_term(arm: Hashable, parts: list[tuple[Value, float]], is_local: bo
 
 def _direction(values: Array) -> Array | None:
     length = np.linalg.norm(values)
-    return np.asarray(values / length, dtype=np.float32) if 0 < length < np.inf else None
+    if not 0 < length < np.inf:
+        return None
+    return np.asarray(np.multiply(values, 1 / length, out=np.empty(len(values), np.float32)))
 
 
 def error_ratio(new: float, old: float) -> float:

@@ -17,6 +17,9 @@ from sktmle.inference import Units
 from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketch
 from sktmle.inputs._table import take
 from sktmle.inputs._treatment import Levels, by_level
+from sktmle.targeting import is_zero_or_one
+
+_PROBED_ROWS = 500  # enough to give a variance within about 6%
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,24 @@ class Design:
         return self.parent.units.within(self.rows)
 
     @cached_property
+    def weighted_rows(self) -> Array:
+        return np.flatnonzero(self.weight)
+
+    @cached_property
+    def rows_by_level(self) -> list[Array]:
+        return list(map(np.flatnonzero, self.indicators))
+
+    @cached_property
     def first_rows(self) -> Array:
         """The position of the first row with weight, in each group that has one."""
-        rows = np.flatnonzero(self.weight)
+        rows = self.weighted_rows
         return rows[np.unique(cast(Array, self.groups)[rows], return_index=True)[1]]
+
+    @cached_property
+    def probe(self) -> tuple[Array, Table]:
+        """The positions of some rows on which to try the models, and those rows of X."""
+        places = np.linspace(0, len(self.weighted_rows) - 1, _PROBED_ROWS).astype(int)
+        return (rows := self.weighted_rows[np.unique(places)]), take(self.X, rows)
 
     @cached_property
     def n_slopes(self) -> int:
@@ -89,7 +106,7 @@ class Design:
     def is_trial(self) -> bool:
         return self.propensity is not None and self.propensity.is_known
 
-    @property
+    @cached_property
     def indicators(self) -> Array:
         """Levels by rows: does the row have this level?"""
         return np.asarray(self.treatment == np.arange(len(self.levels))[:, None])
@@ -110,7 +127,11 @@ class Design:
 
     def count_units(self, rows: Array) -> int:
         """The number of independent units among these rows."""
-        return int(rows.sum()) if self.groups is None else len(pd.unique(self.groups[rows]))
+        return (
+            int(np.count_nonzero(rows))
+            if self.groups is None
+            else len(pd.unique(self.groups[rows]))
+        )
 
     def arm_name(self, arm: int) -> str:
         if len(self.levels) > 2:
@@ -119,7 +140,7 @@ class Design:
 
     def counted_rows(self, most: int) -> Array:
         """The positions of the rows that have weight, or a fixed draw of this many of them."""
-        rows = np.flatnonzero(self.weight)
+        rows = self.weighted_rows
         if len(rows) <= most:
             return rows
         return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
@@ -201,9 +222,14 @@ class Outcome:
         return self if self.parent is None else self.parent
 
     @cached_property
+    def _gaps(self) -> Array:
+        return np.asarray(np.isnan(self.y))
+
+    @cached_property
     def observed(self) -> Array:
         """The rows whose outcome counts."""
-        return ~np.isnan(self.y) & (self.design.weight > 0)
+        weight = self.design.sample_weight
+        return ~self._gaps if weight is None else ~self._gaps & (weight > 0)
 
     @property
     def observed_values(self) -> Array:
@@ -212,7 +238,8 @@ class Outcome:
     @cached_property
     def missing(self) -> Array:
         """The rows of a studied arm that lack their outcome."""
-        return np.isnan(self.y) & np.isin(self.design.treatment, self.design.arms)
+        gaps, design = self._gaps, self.design
+        return gaps if len(design.arms) > 1 else gaps & (design.treatment == design.arms[0])
 
     # What is decided about Y is decided from all rows, in a subgroup too.
 
@@ -224,25 +251,34 @@ class Outcome:
     def is_binary(self) -> bool:
         if self.parent is not None:
             return self.parent.is_binary
-        return bool(np.isin(self.y[self.observed], (0, 1)).all())
+        return is_zero_or_one(self.observed_values)
 
     @cached_property
     def sorted_values(self) -> Array:
         return np.sort(self.y[self.observed]) if self.parent is None else self.parent.sorted_values
 
     def seen(self, arm: int) -> Array:
-        return (self.design.treatment == arm) & self.observed
+        return np.asarray(self.design.indicators[arm] & self.observed)
+
+    def values_in(self, arm: int) -> Array:
+        """The outcomes that are seen in an arm."""
+        rows = self.design.rows_by_level[arm]
+        return self.y[rows if self.observed.all() else rows[self.observed[rows]]]
 
     def sketches(self) -> dict[int, Array]:
         """A sketch of each arm's outcomes."""
-        return {arm: sketch(self.y[self.design.treatment == arm]) for arm in self.design.arms}
+        return {arm: sketch(self.y[self.design.rows_by_level[arm]]) for arm in self.design.arms}
 
     def over(self, denominator: "Outcome | None") -> "Outcome":
         """The ratio to another outcome of the same rows, if there is one."""
+        if denominator is self.denominator is None:
+            return self
         return replace(self, denominator=denominator and replace(denominator, design=self.design))
 
     def on(self, design: Design) -> "Outcome":
-        return replace(self, design=design).over(self.denominator)
+        other = replace(self, design=design).over(self.denominator)
+        vars(other)["_gaps"] = self._gaps
+        return other
 
     def with_design(self, **changes: Any) -> "Outcome":
         return self.on(replace(self.design, **changes))

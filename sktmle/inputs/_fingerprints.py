@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from hashlib import sha256
 from typing import Self
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from sktmle._typing import Array, Table
 from sktmle.inputs._table import column_labels, get_column, is_frame, take
+from sktmle.targeting import filled
 
 # Of rows, and the most columns. By chance, a shuffle leaves no such number of pairs in order.
 _PAIRS, _COLUMNS = 256, 32
@@ -97,10 +99,16 @@ class RowIdentity:
 
 def sketch(values: Array) -> Array:
     """The spread, the mean and three random projections, which any real change moves."""
-    values = np.nan_to_num(values)
-    signs = 2 * np.random.default_rng(0).integers(2, size=(3, len(values)), dtype=np.int8) - 1
-    centred = (values - values.mean()) / np.sqrt(len(values))
-    return np.array([np.linalg.norm(centred), values.mean(), *(row @ centred for row in signs)])
+    values = filled(values)
+    centred = values - (mean := values.mean())
+    centred /= np.sqrt(len(values))
+    projections = np.einsum("ij,j->i", _signs(len(values)), centred)
+    return np.array([np.linalg.norm(centred), mean, *projections])
+
+
+@lru_cache(maxsize=4)  # the outcomes of one design need the same ones in turn
+def _signs(count: int) -> Array:
+    return 2 * np.random.default_rng(0).integers(2, size=(3, count), dtype=np.int8) - 1
 
 
 def sketches_agree(first: Array, second: Array) -> bool:

@@ -221,8 +221,14 @@ def by_block(X: Table, function: Callable[..., Any], *vectors: Array | None) -> 
     n_rows, size = X.shape[0], max(_BLOCK_CELLS // X.shape[1], _FEWEST_ROWS)
     for start in range(0, n_rows, size):
         stop = min(start + size, n_rows)
-        block = X if size >= n_rows else take(X, np.arange(start, stop))
+        block = X if size >= n_rows else _run_of_rows(X, start, stop)
         yield function(block, *between(vectors, start, stop))
+
+
+def _run_of_rows(X: Table, start: int, stop: int) -> Table:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[start:stop]
+    return X[start:stop] if isinstance(X, np.ndarray) else take(X, np.arange(start, stop))
 
 
 def between(vectors: Sequence[Array | None], start: int, stop: int) -> list[Array | None]:

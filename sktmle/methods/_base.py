@@ -63,13 +63,17 @@ class Problem:
         ours, theirs = self.design, outcome.design
         if "X" in self.method._needs or outcome.has_missing or self.outcome.has_missing:
             return None
-        is_same = (ours.seed, ours.is_trial) == (theirs.seed, theirs.is_trial) and all(
-            first is second or np.array_equal(first, second)
-            for first, second in zip(_weights(ours), _weights(theirs), strict=True)
+        is_same = (
+            len(ours.arms) > 1
+            and (ours.seed, ours.is_trial) == (theirs.seed, theirs.is_trial)
+            and all(
+                first is second or np.array_equal(first, second)
+                for first, second in zip(_weights(ours), _weights(theirs), strict=True)
+            )
         )
-        if not is_same or np.isnan(outcome.y).any():
+        if not is_same:
             return None
-        overlap = replace(self.overlap, arms=[arm.of(outcome.y) for arm in self.arms])
+        overlap = self.overlap.of(outcome.y)
         outcome = outcome if theirs is ours else outcome.on(ours)
         other = replace(self, outcome=outcome, overlap=overlap, learners=learners)
         vars(other)["shares"] = self.shares

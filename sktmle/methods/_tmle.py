@@ -89,8 +89,10 @@ class TMLE(Efficient):
             return logistic_tmle(arm, prediction, bounds, self.fluctuation)
         # Rows that are never in the arm may well lie beyond the outcomes seen, and a model that
         # fits should be left to say so.
-        unseen = prediction[task.thin & (arm.share > 0)]
-        wider = bounds.reaching(unseen, trust=1 - misfit(arm, arm.y - prediction))
+        wider = bounds
+        if task.thin.any():
+            unseen = prediction[task.thin & (arm.share > 0)]
+            wider = bounds.reaching(unseen, trust=1 - misfit(arm, arm.y - prediction))
         fit = logistic_tmle(arm, prediction, wider, self.fluctuation)
         return replace(fit, estimate=float(np.clip(fit.estimate, bounds.lower, bounds.upper)))
 

@@ -1,6 +1,7 @@
 """From probabilities to arms, with the bound that keeps inverse weights finite."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.inference import Weighting
 from sktmle.inputs import Outcome, as_propensity, by_level
-from sktmle.targeting import Arm
+from sktmle.targeting import Arm, filled
 
 TINY = 1e-12  # the least chance that is divided by
 # Where an arm has next to no rows, the outcome model is taken to be as good as a mean of this many.
@@ -79,7 +80,17 @@ class Overlap:
     def floor(self) -> float:
         return max(self.bound, TINY)
 
-    @property
+    @cached_property
+    def least_chance(self) -> float:
+        return float(self.chances.min())
+
+    def of(self, y: Array) -> "Overlap":
+        """The same rows with another outcome."""
+        other = replace(self, arms=[arm.of(y) for arm in self.arms])
+        vars(other).update(least_chance=self.least_chance, thin=self.thin)
+        return other
+
+    @cached_property
     def thin(self) -> Array:
         """Arms by rows: has the row too little chance of the arm? No choice of bound hides this."""
         return np.asarray(self.chances < max(self.bound, self.automatic_bound))
@@ -90,6 +101,8 @@ class Overlap:
 
     def share_below(self, chance: float) -> float:
         """The share of the population with less than this chance of some arm."""
+        if self.least_chance >= chance:
+            return 0.0
         return float(self.arms[0].share @ (self.chances.min(axis=0) < chance))
 
     def weighting(self, position: int, weight_error: Array | None = None) -> Weighting:
@@ -134,7 +147,7 @@ def make_arms(outcome: Outcome, clip: float | str, target: TargetPopulation) -> 
         design.weight * scope, [rows for arm, rows in seen.items() if arm not in target.cancels]
     )
     bound = automatic if isinstance(clip, str) else float(clip)
-    y = np.nan_to_num(outcome.y) if np.isnan(outcome.y).any() else outcome.y
+    y = filled(outcome.y)
     propensity, chances = design.chances, np.ones((len(seen), len(y)))
     arms: list[Arm] = []
     for k, (arm, rows) in enumerate(seen.items()):

@@ -168,4 +168,4 @@ def _block_predictions(
     for own, rows in zip(by_fold, ends, strict=True):
         np.matmul(own, columns[rows].T, out=predicted[:, rows])
     places[order] = np.arange(len(order))
-    return [row.take(places) for row in predicted]
+    return [row.take(places, mode="clip") for row in predicted]  # which skips the checks

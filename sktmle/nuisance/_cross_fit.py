@@ -83,9 +83,9 @@ class FittedModel:
     def _of_arm(self, arm: int) -> "FittedModel":
         return (self._by_arm or {}).get(arm, self)
 
-    def _by_fold(self, X: Table, arm: int) -> list[Prediction]:
-        X, folds = self._encoded(X), range(len(self.estimators_))
-        return [self._kind.blend(*self._members(X, arm, fold)) for fold in folds]
+    def _by_fold(self, encoded: Table, arm: int) -> list[Prediction]:
+        folds = range(len(self.estimators_))
+        return [self._kind.blend(*self._members(encoded, arm, fold)) for fold in folds]
 
     def _encoded(self, X: Table) -> Table:
         return X if self._preprocessor is None else self._preprocessor.transform(as_table(X))
@@ -97,7 +97,7 @@ class FittedModel:
         return predictions, np.array(list(own.fold_weights_[fold].values()))
 
     def _predict(self, X: Table, arm: int = 1) -> Prediction:
-        folds = self._by_fold(X, arm)
+        folds = self._by_fold(self._encoded(X), arm)
         return self._kind.blend(folds, np.full(len(folds), 1 / len(folds)))
 
 

@@ -6,20 +6,26 @@ from typing import TypeAlias
 import numpy as np
 
 from sktmle._typing import Array, Learner
-from sktmle.inputs import Design, ModelErrors, Outcome, take
+from sktmle.inputs import Design, ModelErrors, Outcome
 from sktmle.learners.densities import Distribution
+from sktmle.learners.stacking import Preprocessed
 from sktmle.nuisance._cross_fit import HeldOut
 from sktmle.nuisance._learners import adds, is_preset
 from sktmle.nuisance._models import as_outcome_fit
 
-_PROBED_ROWS = 500  # enough to give a variance within about 6%
 _LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
 
 ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
 
 
 def measured_errors(
-    outcome: Outcome, learner: Learner, arms: ByArms, seen: list[HeldOut], train_size: int | None
+    outcome: Outcome,
+    learner: Learner,
+    arms: ByArms,
+    seen: list[HeldOut],
+    *,
+    train_size: int | None,
+    cache: Preprocessed,
 ) -> ModelErrors:
     design, levels = outcome.design, range(len(outcome.design.levels))
     errors = ModelErrors(is_preset=is_preset(learner), train_size=train_size)
@@ -33,7 +39,7 @@ def measured_errors(
         return errors
     # The rest is for the variance of the effect, and other studies of its heterogeneity.
     if not isinstance(arms[0].values, Distribution):
-        rows, means = _probed(design, arms)
+        rows, means = _probed(design, arms, cache)
         probe = means.mean(axis=1).T
         probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
         variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
@@ -58,12 +64,16 @@ def unstacked_effect(outcome: Outcome, arms: ByArms) -> Array | None:
     return np.asarray(treated - control)
 
 
-def _probed(design: Design, arms: ByArms) -> tuple[Array, Array]:
+def _probed(design: Design, arms: ByArms, cache: Preprocessed) -> tuple[Array, Array]:
     """Some rows, and the means that every fold's model gives them: levels by folds by rows."""
-    rows = np.flatnonzero(design.weight)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _PROBED_ROWS).astype(int))]
-    X = take(design.X, rows)
-    return rows, np.array([[*map(as_outcome_fit, a.model._by_fold(X, k))] for k, a in arms.items()])
+    rows, X = design.probe
+    encoded = {}
+    for model in (one.model for one in arms.values()):
+        if (key := (id(X), str(id(model._preprocessor)))) not in cache:
+            cache[key] = model._preprocessor, model._encoded(X)
+        encoded[id(model)] = cache[key][1]
+    by_arm = [one.model._by_fold(encoded[id(one.model)], arm) for arm, one in arms.items()]
+    return rows, np.array([list(map(as_outcome_fit, folds)) for folds in by_arm])
 
 
 def _effect_variance(control: Array, treated: Array) -> float:

@@ -36,6 +36,7 @@ from sktmle.nuisance._errors import ByArms, measured_errors, relative_spread
 from sktmle.nuisance._learners import KnownProbability, adds, is_preset
 from sktmle.nuisance._models import FittedModels, as_outcome_fit, with_propensity
 from sktmle.nuisance._subsample import fit_on_subsample
+from sktmle.targeting import filled
 
 _TREATMENT, _SEEN = "propensity_learner", "missingness_learner"  # the names of these models
 
@@ -179,7 +180,7 @@ class Learners:
         self, outcome: Outcome, weights: list[Array] | None = None, n_added: int = 0
     ) -> list[Model]:
         design, y, name = outcome.design, outcome.y, self.outcome_argument
-        y = np.nan_to_num(y) if np.isnan(y).any() else y
+        y = filled(y)
         y = y.astype(int) if isinstance(self.kind, Classification) else y
         n_added = len(design.distinct_levels) if self.sees_propensity else n_added
         rows = {self._arm_model(design, arm): outcome.seen(arm) for arm in self.arms}
@@ -213,14 +214,16 @@ class Learners:
             for arm, part in zip(self.arms, parts, strict=True)
         }
 
-    def _with_predictions(self, outcome: Outcome, held: Held) -> Outcome:
+    def _with_predictions(self, outcome: Outcome, held: Held, cache: Preprocessed) -> Outcome:
         arms, seen = self._by_arm(outcome.design, held), held.get(_SEEN, [])
         levels = range(len(outcome.design.levels))
         return replace(
             outcome,
             predictions=tuple(arms[k].values if k in arms else None for k in levels),
             observation=[part.values[:, 1].clip(0, 1) for part in seen] or None,
-            errors=measured_errors(outcome, self.outcome, arms, seen, self.train_size),
+            errors=measured_errors(
+                outcome, self.outcome, arms, seen, train_size=self.train_size, cache=cache
+            ),
         )
 
     def _with_final_regression(self, outcome: Outcome, held: Held) -> Outcome:
@@ -296,7 +299,11 @@ def train(
         given = by_gaps.get(gaps := np.packbits(own[0].missing).tobytes(), shared)
         held = learners._completed(own, list(map(operator.or_, given, known.pop(name))), cache)
         by_gaps[gaps] = [{k: v for k, v in one.items() if k in (_TREATMENT, _SEEN)} for one in held]
-        return held, list(map(learners._with_predictions, own, held))
+        return held, list(
+            map(
+                partial(learners._with_predictions, cache={} if cache is None else cache), own, held
+            )
+        )
 
     found = attempts.each(tasks, predict)
     designs = [one.design for one in repeats]

@@ -31,10 +31,20 @@ class Arm:
         weight = self.weight * self.seen * self.inverse_weight
         return np.asarray(weight / (self.weight @ self.population))
 
-    @property
+    @cached_property
+    def rows(self) -> Array:
+        """The positions of those that are seen, which select far more quickly than a mask."""
+        return np.flatnonzero(self.seen)
+
+    @cached_property
     def is_complete(self) -> bool:
         """The whole population shows its outcome, so that no model is needed."""
         return bool(np.array_equal(self.seen, self.population * self.weight > 0))
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Every row has the same inverse weight."""
+        return not np.ptp(self.inverse_weight)
 
     @property
     def effective_size(self) -> float:
@@ -50,7 +60,8 @@ class Arm:
     def of(self, y: Array) -> "Arm":
         """The same rows with another outcome, which need not hold the weights again."""
         other = replace(self, y=y)
-        vars(other).update(vars(self), y=y, share=self.share, riesz_weight=self.riesz_weight)
+        for name in ("share", "riesz_weight", "rows", "is_complete", "is_flat"):
+            vars(other)[name] = getattr(self, name)
         return other
 
     def normalised(self, equal: bool = False) -> "Arm":

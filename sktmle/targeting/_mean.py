@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit
 
 from sktmle._typing import Array
 from sktmle.targeting._arm import Arm, ArmMean
 from sktmle.targeting._crossing import TIED
-from sktmle.targeting._fluctuation import excess_gain, fit_shift, fluctuation_covariate
-from sktmle.targeting._rowwise import rowwise
+from sktmle.targeting._fluctuation import excess_gain, fit_tilt, fluctuation_covariate, tilted
+from sktmle.targeting._rowwise import logit, rowwise
 
 _MARGIN = 0.0005  # as in R's tmle
 # A fixed margin would discard a right model of rare events, or of the bulk of a heavy-tailed
@@ -33,8 +32,9 @@ class Bounds:
     @classmethod
     def observed(cls, y: Array) -> "Bounds":
         """The range of y. An extreme that several rows share is taken for a true limit."""
-        low, high = (bool(np.sum(y == end) < TIED) for end in (y.min(), y.max()))
-        return cls(y.min(), y.max(), is_soft=(low, high))
+        ends = y.min(), y.max()
+        low, high = (bool(np.count_nonzero(y == end) < TIED) for end in ends)
+        return cls(*ends, is_soft=(low, high))
 
     def reaching(self, values: Array, trust: float) -> "Bounds":
         """Soft bounds moved out toward these values, by at most ``trust`` times the range."""
@@ -46,7 +46,7 @@ class Bounds:
     def suited_to(self, outcomes: Sequence[Array]) -> "Bounds":
         """With margins that are negligible for these outcomes, which are given by arm."""
         # Half a row at each end keeps an arm with no events off the bound.
-        means = np.array([(self.to_unit(y).sum() + 0.5) / (len(y) + 1) for y in outcomes])
+        means = np.array([(len(y) * self.to_unit(_mean(y)) + 0.5) / (len(y) + 1) for y in outcomes])
         low, high = np.minimum(_MARGIN, _MARGIN_SHARE * np.array([means.min(), 1 - means.max()]))
         return replace(self, margins=(float(low), float(high)))
 
@@ -72,6 +72,10 @@ class Bounds:
         return replace(arm, y=np.where(arm.seen, self.to_unit(arm.y), 0.0))
 
 
+def _mean(y: Array) -> Array:
+    return np.asarray(y.sum() / max(len(y), 1))
+
+
 def substitution(arm: Arm, prediction: Array, n_iter: int = 0) -> ArmMean:
     """The mean of a fit that already solves the score equation."""
     mean = float(np.clip(arm.share @ prediction, prediction.min(), prediction.max()))
@@ -80,27 +84,30 @@ def substitution(arm: Arm, prediction: Array, n_iter: int = 0) -> ArmMean:
 
 def logistic_tmle(arm: Arm, prediction: Array, bounds: Bounds, form: str) -> ArmMean:
     """logit Q* = logit Q + ε h on the unit scale, so that Q* stays within the bounds."""
-    seen = np.flatnonzero(arm.seen)
-    y = bounds.to_unit(arm.y[seen])
+    seen = arm.rows
+    y = rowwise(bounds.to_unit, arm.y[seen])
     if y.max() == 0 or y.min() == 1:  # the limit of an infinite ε
         return substitution(arm, np.full(len(arm.y), arm.y[seen[0]]), 1)
-    covariate, excess = _logistic_covariate(arm, rowwise(bounds.inside, prediction), bounds, form)
-    offset, h = rowwise(bounds.logit, prediction), covariate[seen]
-    epsilon = fit_shift(offset[seen], y, h, arm.riesz_weight[seen] / h)
-    targeted = rowwise(lambda q, h: bounds.from_unit(expit(q + epsilon * h)), offset, covariate)
+    initial = rowwise(bounds.inside, prediction)
+    slope = rowwise(lambda q: q * (1 - q), initial)
+    if arm.is_flat:  # as in a trial, where every form is the same shift
+        covariate: Array | float = 1.0
+        h, excess = covariate, excess_gain([arm], [slope])
+    else:
+        covariate = fluctuation_covariate(
+            arm, form, lambda: bounds.unit_arm(arm).y - initial, [slope]
+        )
+        h, excess = covariate[seen], excess_gain([arm], [covariate], [slope])
+    epsilon = fit_tilt(initial[seen], y, h, arm.riesz_weight[seen])
+    targeted = rowwise(
+        lambda q, h: bounds.from_unit(tilted(q, epsilon * h)), initial, covariate, out=slope
+    )
     return replace(substitution(arm, targeted, 1), excess_gain=excess)
-
-
-def _logistic_covariate(arm: Arm, initial: Array, bounds: Bounds, form: str) -> tuple[Array, float]:
-    """The covariate h for this fit on the unit scale, and its excess gain."""
-    slope = initial * (1 - initial)
-    covariate = fluctuation_covariate(arm, form, bounds.unit_arm(arm).y - initial, [slope])
-    return covariate, excess_gain([arm], [covariate * slope])
 
 
 def linear_tmle(arm: Arm, prediction: Array, form: str) -> ArmMean:
     """Q* = Q + ε h, which may leave the outcome's range (section 7)."""
-    covariate = fluctuation_covariate(arm, form, arm.y - prediction)
+    covariate = fluctuation_covariate(arm, form, lambda: arm.y - prediction)
     epsilon = arm.score(arm.y, prediction) / (arm.riesz_weight @ covariate)
     fit = substitution(arm, prediction + epsilon * covariate, 1)
     return replace(fit, excess_gain=excess_gain([arm], [covariate]))

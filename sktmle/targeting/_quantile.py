@@ -129,7 +129,7 @@ class QuantileProblem:
     def _covariate(self, form: str, probability: Array, below: Array) -> tuple[Array, float]:
         """The covariate h of the tilts, and its excess gain."""
         slope = probability * (1 - probability)
-        covariate = fluctuation_covariate(self.arm, form, below - probability, [slope])
+        covariate = fluctuation_covariate(self.arm, form, lambda: below - probability, [slope])
         return covariate, excess_gain([self.arm], [covariate * slope])
 
     def _epsilon(self, probability: Array, below: Array, covariate: Array) -> float:

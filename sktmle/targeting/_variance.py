@@ -6,7 +6,7 @@ conditional effect Q(1, W) - Q(0, W).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import expit
@@ -85,7 +85,9 @@ def one_step_tmle(
     """
     fit, duration = ConditionalEffect(arms, expit(logits)), 1.0
     covariates = [
-        fluctuation_covariate(arm, form, arm.y - q, list(q * (1 - q) * fit.multipliers**2))
+        fluctuation_covariate(
+            arm, form, partial(np.subtract, arm.y, q), list(q * (1 - q) * fit.multipliers**2)
+        )
         for arm, q in zip(arms, fit.predictions, strict=True)
     ]
     inverse = np.array([-covariates[0], covariates[1]])

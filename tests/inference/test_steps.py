@@ -239,7 +239,7 @@ def test_the_gain_is_the_ratio_to_aipws_correction_and_is_kept_safe(seed, slope,
     chance = expit(slope * x) * (rng.random(2000) > barred)
     ones = np.ones(2000)
     arm = Arm(y + bias, rng.random(2000) < chance, 1 / np.maximum(chance, 0.001), ones, ones)
-    covariate = fluctuation_covariate(arm, "adaptive", arm.y)
+    covariate = fluctuation_covariate(arm, "adaptive", lambda: arm.y)
     moved = linear_tmle(arm, 0 * y, "adaptive")
     assert moved.estimate / arm.score(arm.y, 0.0) == pytest.approx(gain([arm], [covariate]))
     assert gain([arm], [covariate]) < 1.501

@@ -43,7 +43,7 @@ def test_confounded_predictions_stay_held_out():
     T = np.random.default_rng(1).binomial(1, np.where(X[:, 0] > 1, 0.75, 0.25))
     fitted = AverageTreatmentEffect("fast", "fast", random_state=0).fit(X, T, Y)
     [nuisances], model = fitted.nuisances_, fitted.outcome_learners_[1]
-    by_fold = np.array(model._by_fold(X, 1))
+    by_fold = np.array(model._by_fold(model._encoded(X), 1))
     assert np.isclose(nuisances.outcome[1], by_fold, rtol=1e-5).any(axis=0).all()
 
 
