@@ -98,3 +98,12 @@ def cleverly(target, X, T, Y, seed, learners=None):
         random_state=seed,
     )["ate"]
     return result.psi, *result.ci
+
+
+def cuped(users, covariates):
+    """tea-tasting's standard errors. ``covariates`` names each metric's earlier value."""
+    import tea_tasting
+
+    metrics = {name: tea_tasting.Mean(name, before) for name, before in covariates.items()}
+    found = tea_tasting.Experiment(metrics).analyze(users)
+    return [found[name].effect_size / found[name].statistic for name in metrics]

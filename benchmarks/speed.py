@@ -141,6 +141,24 @@ def linear():
         yield ratio(f"Linear ATE, n = 100,000, over {other}", target, ours, theirs)
 
 
+def readout():
+    ours, theirs, two = best_in_turns(
+        *(
+            partial(measure, workloads.readout, package, 1_000_000, 20, used, runs=3)
+            for package, used in [("sktmle", 20), ("tea-tasting", 20), ("sktmle", 2)]
+        )
+    )
+    errors = np.divide(ours["result"], theirs["result"])
+    work = (
+        '"linear", n = 1,000,000, 20 metrics and their earlier values: over tea-tasting\'s CUPED. '
+        f"The standard errors are {errors.min():.4f} to {errors.max():.4f} times its own"
+    )
+    yield ratio(work, "2 or less, 2 GB", ours, theirs)
+    work, first = "The same, in a process's first call", round(ours["first"] / theirs["first"], 2)
+    yield {"work": work, "wall": first}
+    yield ratio("The same with 20 metrics, over 2", "12 or less", ours, two)
+
+
 def collaborative():
     search = measure(workloads.preordered, None)
     for solver in ("newton", "lbfgs"):
@@ -164,8 +182,8 @@ def seconds():
     yield {"work": "VTE targeting, n = 100,000", "CPU seconds": round(cpu, 2)}
 
 
-RATIOS = rough, acic, deciles, parallel, doubleml, rows, columns, linear, collaborative, imports
-PARTS = {function.__name__: function for function in (*RATIOS, seconds)}
+RATIOS = rough, acic, deciles, parallel, doubleml, rows, columns, linear, readout, collaborative
+PARTS = {function.__name__: function for function in (*RATIOS, imports, seconds)}
 
 
 def part(seed, name, **arguments):
@@ -178,6 +196,7 @@ def canary():
     works += [default_fit(CLASSES[1], 15_000, 20, "rough"), default_fit(CLASSES[1], 1000, 300)]
     works += [workloads.linear_ate("sktmle"), workloads.preordered(None)]
     works += [workloads.boosted_deciles("sktmle"), workloads.variance_targeting()]
+    works += [workloads.readout("sktmle", 10_000, 4)]
     return [np.ravel(work()).tolist() for work in works]
 
 

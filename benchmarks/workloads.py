@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from lightgbm import LGBMClassifier
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import sktmle
 from benchmarks import peers, tables
+from benchmarks.experiments import KINDS
 from benchmarks.harness import logistic
 from sktmle.datasets import make_levy, make_spend
 from sktmle.methods import CollaborativeTMLE
@@ -86,6 +88,27 @@ def linear_ate(package):
             sktmle.AverageTreatmentEffect(*LINEAR[::-1], random_state=0).fit(X, T, Y).estimate_
         )
     return lambda: getattr(peers, package)("ate", X, T, Y, 0, learners=LINEAR)
+
+
+def experiment(n, count):
+    """A trial's table: each metric, and its value in an earlier period. Four kinds take turns."""
+    rng = np.random.default_rng(0)
+    columns = {"variant": rng.integers(2, size=n)}
+    for k in range(count):
+        kind, habit = list(KINDS.values())[k % 4], 0.8 * rng.normal(size=n)
+        for name, shift in {f"before {k}": 0, f"metric {k}": 0.01 * columns["variant"]}.items():
+            columns[name] = kind(habit + shift + 0.6 * rng.normal(size=n)).astype(float)
+    return pd.DataFrame(columns)
+
+
+def readout(package, n, count, used=None):
+    """The standard errors of the first ``used`` metrics, from their finished table of results."""
+    users, used = experiment(n, count), range(used or count)
+    metrics, before = ([f"{name} {k}" for k in used] for name in ("metric", "before"))
+    if package == "tea-tasting":
+        return lambda: peers.cuped(users, dict(zip(metrics, before, strict=True)))
+    effect, X = sktmle.AverageTreatmentEffect(0.5, "linear", random_state=0), users.iloc[:, 1::2]
+    return lambda: effect.fit(X, users["variant"], users[metrics]).summary()["stderr"]
 
 
 def preordered(reference):

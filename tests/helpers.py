@@ -123,3 +123,27 @@ def by_level(cls, **options):
         sktmle.ExceedanceEffect: {"thresholds": [9, 8]},
     }
     return linear(cls, **{"cv": 3, "control_label": "none", **several.get(cls, {}), **options})
+
+
+RATE = {"rate": ("clicks", "visits")}
+
+
+def users(n=900, seed=0):
+    """A trial in three equal arms, with a count, a 0/1 outcome, and a spend that is often zero."""
+    rng = np.random.default_rng(seed)
+    X, T = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc")), rng.integers(3, size=n)
+    visits = rng.poisson(3 * np.exp(0.3 * X["a"] + 0.1 * T))
+    bought = rng.random(n) < expit(0.5 + X["b"] + 0.3 * T)
+    Y = {
+        "visits": visits,
+        "clicks": rng.binomial(visits, expit(0.5 * X["b"] - 0.2 * T)),
+        "bought": bought,
+        "spend": bought * rng.gamma(6, np.exp(0.2 * X["c"])),
+    }
+    return X, pd.Series(LABELS[T], name="contact"), pd.DataFrame(Y)
+
+
+def readout(cls=sktmle.AverageTreatmentEffect, learner="linear", **options):
+    """For the trial of ``users``."""
+    settings = {"control_label": "none", "random_state": 0, **options}
+    return cls(dict.fromkeys(LABELS.tolist(), 1 / 3), learner, **settings)
