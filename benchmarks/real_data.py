@@ -1,4 +1,4 @@
-"""Who responds in Hillstrom's trial, and bounds for the 401(k) data."""
+"""Hillstrom's trial and who responds in it, and bounds for the 401(k) data."""
 
 import warnings
 from pathlib import Path
@@ -15,14 +15,22 @@ HOUSEHOLD = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "ho
 
 
 def hillstrom(folder):
-    data = pd.read_csv(folder / "hillstrom.csv.gz").query("segment != 'Mens E-Mail'")
-    X = data.drop(columns=["segment", "visit", "conversion", "spend"])
+    data, metrics = pd.read_csv(folder / "hillstrom.csv.gz"), ["visit", "conversion", "spend"]
+    X, chances = data.drop(columns=["segment", *metrics]), dict.fromkeys(data["segment"], 1 / 3)
+    options = {"control_label": "No E-Mail", "ratios": {"spend per visit": ("spend", "visit")}}
+    effect = sktmle.AverageTreatmentEffect(chances, "linear", random_state=0, **options)
+    yield (
+        "## Both e-mails, in one fit\n\nThe data are Kevin Hillstrom's MineThatData trial of 2008, "
+        'with 64,000 customers. The preset is `"linear"`, and the p-values step down.',
+        effect.fit(X, data["segment"], data[metrics]).summary(adjust="stepdown"),
+    )
+    data = data.query("segment != 'Mens E-Mail'")
+    X = X.loc[data.index]
     effect = sktmle.AverageTreatmentEffect(0.5, "fast", random_state=0)
     effect.fit(X, data["segment"] == "Womens E-Mail", data["visit"])
     yield (
-        "## The women's e-mail\n\nThe data are Kevin Hillstrom's MineThatData trial of 2008, and "
-        'the learner is `"fast"`. This is the effect on visits, by whether the customer had '
-        "bought women's goods.",
+        '## The women\'s e-mail\n\nThe learner is now `"fast"`. This is the effect on visits, by '
+        "whether the customer had bought women's goods.",
         effect.subgroups(X["womens"]).summary(),
     )
     projection = linear_projection(effect, X[["womens", "mens", "recency", "newbie"]])
