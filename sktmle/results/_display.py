@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
@@ -11,6 +11,11 @@ from sktmle._typing import Axes
 ARM_COLOURS = {"control": "C1", "treated": "C0", "observed": "C0", "missing": "C1"}
 _WIDTH = 6.4  # inches, as is matplotlib's default
 _LONGEST = 36  # characters of a row's label, beyond which no room is left for the plot
+
+_AT = {"quantile": "at quantile", "threshold": "over"}
+_CONTRASTS = ("difference", "ratio", "odds_ratio", "lift", "mean")  # which name no metric
+
+Columns: TypeAlias = list[tuple[str, list[str]]]  # of a table: each one's heading and cells
 
 
 class Display(ABC):
@@ -65,3 +70,23 @@ def as_text(label: object, longest: int = 80) -> str:
     half = longest // 2
     text = ", ".join(t if len(t) <= longest else f"{t[:half]}…{t[1 - half :]}" for t in parts)
     return (f" {text}" if text.startswith("_") else text).replace("$", r"\$")
+
+
+def label_columns(index: pd.Index, treatment: str = "level") -> Columns:
+    """A column that names the metric, one for any subgroups, and one for the levels of T."""
+    parts, columns = [], []
+    for j, name in enumerate(index.names):
+        labels = index.get_level_values(j).tolist()
+        if name in _AT:
+            parts.append([label if label == "" else f"{_AT[name]} {label:g}" for label in labels])
+        elif name in ("name", "outcome", "parameter"):
+            is_own = name != "parameter"
+            parts.append([str(v) if is_own or v not in _CONTRASTS else "" for v in labels])
+        else:
+            columns.append((treatment if name == "level" else str(name), list(map(str, labels))))
+    metrics = joined_texts(parts, " ")
+    return ([("metric", metrics)] if any(metrics) else []) + columns
+
+
+def joined_texts(columns: list[list[str]], separator: str) -> list[str]:
+    return [separator.join(filter(None, row)) for row in zip(*columns, strict=True)]

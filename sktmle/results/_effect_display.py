@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from sktmle._typing import Array, Axes, Learner
-from sktmle.results._display import RowDisplay, as_text
+from sktmle.results._display import RowDisplay, as_text, joined_texts, label_columns
 from sktmle.results._tests import Tests
 
 _AXES = {"quantile": "Quantile level", "threshold": "Threshold"}
@@ -15,6 +15,7 @@ _GREY = "0.6"  # of subgroups that are too small
 _MOST_CURVES = 6  # more would hide one another, and get a line each
 _FAR_TAIL = 0.46  # from the median: two levels beyond it are spaced by their log odds
 _MOST_TICKS = 9  # so that each decile gets one
+_OF_LIFTS = "Lift in each outcome"
 _OF_VARIANCE = ["Average effect", "Its standard deviation\nover rows"]
 
 
@@ -38,9 +39,9 @@ class EffectDisplay(RowDisplay):
     @classmethod
     def _of(cls, estimator: Learner, tests: Tests) -> Self:
         estimates = estimator._estimates()
-        if estimates._is_by_outcome and estimates._null == 0:
-            own = estimator._with_values()
-            if (lifts := own._lifts(tests))["estimate"].notna().any():
+        if estimates._has_mixed_units and estimates._null == 0:
+            lifts = (own := estimator._with_values())._lifts(tests)
+            if np.array_equal(lifts["estimate"].isna(), np.isnan(own.estimate_)):
                 return cls._of_lifts(own._in_order(lifts), tests)
         data, band = estimator._summary(tests), estimator._tested(tests, simultaneous=True)
         data = data.assign(band_lower=band["ci_lower"], band_upper=band["ci_upper"])
@@ -51,7 +52,7 @@ class EffectDisplay(RowDisplay):
     @classmethod
     def _of_lifts(cls, lifts: pd.DataFrame, tests: Tests) -> Self:
         display = cls(lifts, tests.level)
-        display._label, display._kind = "Lift in each outcome", tests.kind
+        display._label, display._kind = _OF_LIFTS, tests.kind
         return display
 
     def _curves(self) -> dict[str, pd.DataFrame]:
@@ -120,6 +121,9 @@ class EffectDisplay(RowDisplay):
         data = self.data
         if data.index.tolist() == ["ate", "vte", "sqrt_vte"]:  # a variance is in another unit
             data = data.drop("vte").set_axis(pd.Index(_OF_VARIANCE, name="parameter"))
+        if self._label == _OF_LIFTS and (columns := label_columns(data.index)):
+            names = joined_texts([texts for _, texts in columns], ", ")
+            data = data.set_axis(pd.Index(names, name="parameter"))
         rows = np.array(self._label_rows(ax, data.index))
         small, ends = _is_small(data), data[["ci_lower", "ci_upper"]].to_numpy()
         ax.scatter(data["estimate"], rows, c=np.where(small, _GREY, "C0").tolist(), zorder=2)

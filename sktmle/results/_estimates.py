@@ -200,7 +200,8 @@ class Summaries:
     ) -> EffectDisplay:
         """Draw the estimates with their intervals. Quantiles and thresholds also get their band.
 
-        The differences of several outcomes have no common unit, so they are drawn as lifts.
+        The differences of several outcomes have no common unit, so they are drawn as lifts if
+        every control's value is positive.
 
         Parameters
         ----------
@@ -258,6 +259,7 @@ class Estimates(Summaries):
     _label = "Estimate"  # of a plot's axis
     _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
     _is_by_outcome = False  # the first level of the index lists the outcomes of one fit
+    _has_mixed_units = False  # as different outcomes have
     _treatment, _arm_sizes = "T", ""  # for a report: the name of T, and a sentence
     _concerns: tuple[str, ...] = ()
     _events: Array | None = None  # that each estimate's smallest arm expects, once asked for
@@ -358,7 +360,8 @@ class Estimates(Summaries):
         like = next(filter(None, parts.values()))
         found = {name: part or like._unknown() for name, part in parts.items()}
         joined = Estimates._joined(found, outcomes_index(dict.fromkeys(found, like._index)))
-        joined._is_by_outcome, joined._groups = True, like._groups
+        joined._is_by_outcome = joined._has_mixed_units = True
+        joined._groups = like._groups
         return joined
 
     def _with(self, values: Splits) -> "Estimates":
@@ -391,6 +394,7 @@ class Estimates(Summaries):
         null = first._null if len({part._null for part in each}) == 1 else None
         label = first._label if len({part._label for part in each}) == 1 else "Estimate"
         joined = Estimates(index, inference, None, flags, null, label)
+        joined._has_mixed_units = label == "Estimate" or any(p._has_mixed_units for p in each)
         joined._concerns = tuple(merged({name: part._concerns for name, part in found.items()}))
         return joined._made_from(each, splits, first._resamples if is_paired else None)
 

@@ -17,12 +17,14 @@ from sktmle.results._display import Display
 
 _WIDTH = 96  # characters, to fit a terminal or a notebook
 _STYLE = """
-.sktmle-report { max-width: 46em; line-height: 1.45; overflow-wrap: anywhere; }
+.sktmle-report { max-width: 68em; line-height: 1.45; overflow-wrap: anywhere; }
+.sktmle-report :is(p, ul) { max-width: 46em; }
+.sktmle-report .bold { font-weight: 600; }
 .sktmle-report h1 { font-size: 1.35em; line-height: 1.3; }
 .sktmle-report h2 { font-size: 1.1em; margin: 1.6em 0 0.5em; border-bottom: 1px solid #bbb; }
 .sktmle-report .scroll { overflow-x: auto; }
 .sktmle-report table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-.sktmle-report :is(th, td) { padding: 0.25em 0.7em; text-align: right; overflow-wrap: normal; }
+.sktmle-report :is(th, td) { padding: 0.25em 0.6em; text-align: right; overflow-wrap: normal; }
 .sktmle-report td { white-space: nowrap; }
 .sktmle-report tbody tr { border-top: 1px solid #ddd; }
 .sktmle-report ul { border-left: 4px solid #d9822b; padding-left: 1.6em; }
@@ -37,6 +39,7 @@ class Section:
     table: pd.DataFrame | None = None  # of text
     bullets: list[str] = field(default_factory=list)
     plots: list[Display] = field(default_factory=list)
+    bold_rows: tuple[int, ...] = ()  # of the table
 
     def as_text(self) -> str:
         parts = [] if self.table is None else [_as_columns(self.table)]
@@ -50,7 +53,8 @@ class Section:
     def as_html(self) -> str:
         parts = [f"<h2>{escape(self.title)}</h2>"]
         if self.table is not None:
-            rows = [_cells("td", row) for row in self.table.to_numpy().tolist()]
+            cells = enumerate(self.table.to_numpy().tolist())
+            rows = [_cells("td", row, k in self.bold_rows) for k, row in cells]
             head = _cells("th", self.table.columns.tolist())
             parts.append(
                 f'<div class="scroll"><table><thead>{head}</thead><tbody>{"".join(rows)}</tbody>'
@@ -119,7 +123,7 @@ class Report:
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
             f"<title>{escape(self.question)}</title>\n"
             "<style>body { font-family: system-ui, sans-serif; margin: 2em auto; padding: 0 1em; "
-            f"max-width: 46em; }}</style>\n</head>\n"
+            f"max-width: 68em; }}</style>\n</head>\n"
             f"<body>\n{self._repr_html_()}\n</body>\n</html>\n"
         )
 
@@ -171,8 +175,9 @@ def text_table(columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
     return pd.DataFrame(zip(*values, strict=True), columns=list(names))
 
 
-def _cells(tag: str, values: list[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{escape(value)}</{tag}>' for value in values)}</tr>"
+def _cells(tag: str, values: list[str], is_bold: bool = False) -> str:
+    start = '<tr class="bold">' if is_bold else "<tr>"
+    return f"{start}{''.join(f'<{tag}>{escape(value)}</{tag}>' for value in values)}</tr>"
 
 
 def _as_svg(display: Display) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,13 @@ import pandas as pd
 from sktmle.checks import interval_parts, number, p_text
 from sktmle.exceptions import held_warnings
 from sktmle.results._contrasts import Difference
-from sktmle.results._display import Display
+from sktmle.results._display import Columns, Display, label_columns
 from sktmle.results._effect_display import EffectDisplay
 from sktmle.results._page import Report, Section, text_table
 from sktmle.results._tests import CORRECTIONS, Tests
 
 _ENDS = ["estimate", "ci_lower", "ci_upper"]
-_AT = {"quantile": "at quantile", "threshold": "over"}
-_CONTRASTS = ("difference", "ratio", "odds_ratio", "lift", "mean")  # which name no metric
 _UNCLEAR = {0: "no clear change", 1: "no clear rise", -1: "no clear fall"}
-
-Columns: TypeAlias = list[tuple[str, list[str]]]  # each one's heading and cells
 
 
 def readout(
@@ -38,7 +34,7 @@ def readout(
         tables = {"estimate": summary, "readout": _numbers(estimates, summary, tests)}
     concerns = list(dict.fromkeys([*concerns, *(text for text, _ in held)]))
     rows, levels = estimates._in_order(tables["readout"]), estimates._levels
-    labels = _labels(rows.index, estimates._treatment)
+    labels = label_columns(rows.index, estimates._treatment)
     control = levels.labels[levels.control]
     sections = [
         Section("Concerns", [] if concerns else ["None was raised."], bullets=concerns),
@@ -81,26 +77,6 @@ def _verdict(row: pd.Series, tests: Tests) -> str:
     return _UNCLEAR[tests.side]
 
 
-def _labels(index: pd.Index, treatment: str) -> Columns:
-    """A column that names the metric, one for any subgroups, and one for the levels of T."""
-    parts, columns = [], []
-    for j, name in enumerate(index.names):
-        labels = index.get_level_values(j).tolist()
-        if name in _AT:
-            parts.append([label if label == "" else f"{_AT[name]} {label:g}" for label in labels])
-        elif name in ("name", "outcome", "parameter"):
-            is_own = name != "parameter"
-            parts.append([str(v) if is_own or v not in _CONTRASTS else "" for v in labels])
-        else:
-            columns.append((treatment if name == "level" else str(name), list(map(str, labels))))
-    metrics = _joined(parts, " ")
-    return ([("metric", metrics)] if any(metrics) else []) + columns
-
-
-def _joined(columns: list[list[str]], separator: str) -> list[str]:
-    return [separator.join(filter(None, row)) for row in zip(*columns, strict=True)]
-
-
 def _with_interval(rows: pd.DataFrame, name: str, heading: str) -> Columns:
     ends = rows[_ends(name)].to_numpy()
     parts = [interval_parts(*row, percent=name == "lift") for row in ends]
@@ -123,8 +99,6 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) 
         columns += _with_interval(rows, "lift", "lift")
         notes.append(f"The control is {control!r}, and lift is the change as a share of its value.")
         shown = rows.rename(columns=dict(zip(_ends("lift"), _ENDS, strict=True)))
-        if labels:
-            shown.index = pd.Index(_joined([texts for _, texts in labels], ", "))
         plots.append(EffectDisplay._of_lifts(shown, tests))
     else:
         columns += _with_interval(rows, "difference", "estimate")
@@ -136,7 +110,8 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) 
         notes += _test_notes(tests, int(rows["p_value"].notna().sum()))
     if "per_group" in rows:
         notes.append("The two parts of a ratio are totals per group, and not means per row.")
-    return Section("Result", notes, text_table(columns), plots=plots)
+    moved = tuple(np.flatnonzero(rows["verdict"].isin(["up", "down"])).tolist())
+    return Section("Result", notes, text_table(columns), plots=plots, bold_rows=moved)
 
 
 def _test_notes(tests: Tests, count: int) -> list[str]:

@@ -65,7 +65,10 @@ def test_a_dashboard_gets_strict_json(effect):
 def test_means_and_a_quantile_share_a_page(effect, tmp_path):
     X, T, Y = users()
     high = readout(QuantileTreatmentEffect, quantiles=0.8).fit(X, T, Y["spend"])
-    report = Estimates.join({"mean": effect, "<high>": high}).report()
+    report = (family := Estimates.join({"mean": effect, "<high>": high})).report()
+    display = family.plot()
+    assert_allclose(display.data["estimate"], report.tables["readout"]["lift"])
+    assert display.ax_.get_ylabel() == ""
     assert len(report.tables["readout"]) == 12
     report.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
