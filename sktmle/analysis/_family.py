@@ -92,7 +92,7 @@ class Family:
     def estimates_of(self, ask: Callable[[Fit], Estimates]) -> Estimates:
         found = Estimates._of_outcomes(dict.fromkeys(self.names) | self.each(ask))
         found._concerns = tuple(dict.fromkeys(self.warnings + held_messages()))
-        return found
+        return self.lead.explain(found, is_for_all=True)
 
     def table_of(self, ask: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         return stacked(self.each(ask))
@@ -102,7 +102,7 @@ class Family:
         found = {name: fit.with_values(known) for name, fit in self.fits.items()}
         joined = Estimates._of_outcomes(dict.fromkeys(self.names) | found)
         joined._concerns = self.warnings
-        return joined
+        return self.lead.explain(joined, is_for_all=True)
 
     @property
     def attributes(self) -> Attributes:

@@ -14,7 +14,7 @@ from sktmle.analysis._analysis import Analysis, Draws
 from sktmle.analysis._bootstrap import bootstrap, simulate
 from sktmle.analysis._subgroups import Subgroups
 from sktmle.checks import changed_rows_message, positivity_concern, sample_ratio_message
-from sktmle.estimands import Estimand, Solution
+from sktmle.estimands import Estimand, Everyone, Solution
 from sktmle.exceptions import (
     DataWarning,
     LearnerError,
@@ -130,6 +130,28 @@ class Fit:
         """The answer to a question that a family would put to each of its fits."""
         found = ask(self)
         found._concerns = tuple(dict.fromkeys(self.warnings + held_messages()))
+        return self.explain(found)
+
+    def explain(self, found: Estimates, is_for_all: bool = False) -> Estimates:
+        """Give estimates the words for a report: what was asked, and how it was fitted."""
+        design, estimand = self.repeats()[0].design, self.estimand
+        # The stand-in for all of a family's outcomes is not binary, and so is not called a rate.
+        stand_in = Outcome(design=design, y=self.outcome.y + 0.5, name="each outcome")
+        population = estimand.population.target(design).name
+        found._question = estimand.question(stand_in if is_for_all else self.outcome, population)
+        how = "are adjusted for the columns of X" if design.has_covariates else "use no covariates"
+        notes = [
+            f"The estimates {how}. The method is {self.analysis.method._name!r}, with a "
+            f"{'known' if design.is_trial else 'fitted'} propensity."
+        ]
+        if not isinstance(estimand.population, Everyone):
+            notes.append(f"The population: {self.attributes['population_']}")
+        if not design.is_trial:
+            notes.append(
+                f"Unless {design.name} was randomised, a common cause of it and an outcome could "
+                "be missing from X, and no check can see that."
+            )
+        found._notes = tuple(notes)
         return found
 
     def table_of(self, ask: "Callable[[Fit], pd.DataFrame]") -> pd.DataFrame:
@@ -249,7 +271,7 @@ class Fit:
     def with_values(self, known: list[Problem] | None = None) -> Estimates:
         """The estimates, with the values that ``join`` and ``derive`` need if they can be had."""
         if self.estimates._values is not None or "X" in self.analysis.method._needs:
-            return self.estimates
+            return self.explain(copy.copy(self.estimates))
         statistics, resamples = self.draws or (None, None)
         with held_warnings(), limited_threads():  # the fit itself has given its warnings
             problems = self.problems(known=known)
@@ -257,7 +279,7 @@ class Fit:
         found = copy.copy(self.estimates)
         found._values, found._resamples, found._concerns = splits, resamples, self.warnings
         found._describe(self.design)
-        return found
+        return self.explain(found)
 
     def subgroups(self, labels: Vector) -> Estimates:
         """With X, any bootstrap is run again."""

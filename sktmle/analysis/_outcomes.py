@@ -27,6 +27,7 @@ from sktmle.inputs import (
     read_outcome,
     read_ratios,
     summed_design,
+    warn_of_unlike_gaps,
 )
 from sktmle.learners.engine import spawn_seeds
 from sktmle.methods import Method, Problem
@@ -100,6 +101,11 @@ class Outcomes:
         if n_bootstrap:
             self.analyses[name].check_in_memory(outcome.design.X, "n_bootstrap")
         warn_of_data(self.as_given, groups, learners, self.attempts)
+        if learners.get("missingness_learner") is None:
+            self.attempts.each(self.ratios, self._warn_of_gaps)
+
+    def _warn_of_gaps(self, name: Hashable, pair: tuple[Hashable, Hashable]) -> None:
+        warn_of_unlike_gaps(*(self.as_given[part] for part in pair))
 
     def train(self, is_lean: bool = True) -> None:
         """Split the rows and fit the learners. ``is_lean`` fits only those that are needed."""

@@ -10,7 +10,7 @@ from sktmle._typing import Array, Vector
 from sktmle.checks import Concern, chance_limit, positivity_concern
 from sktmle.estimands import Estimand, Solution
 from sktmle.exceptions import DataWarning, PositivityWarning, SmallSampleWarning
-from sktmle.inputs import Design, Outcome, aligned_vector, typed_labels
+from sktmle.inputs import Design, Outcome, aligned_vector, check_by_group, typed_labels
 from sktmle.methods import Problem
 from sktmle.results import OWN_NAMES
 
@@ -38,10 +38,7 @@ class Subgroups(Estimand):
                 f"labels has {len(names):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
                 "an amount first, with pandas.qcut for example."
             )
-        if design.unsummed is not None and not design.unsummed.is_by_group(codes):
-            raise ValueError(
-                "labels varies within groups, and a ratio rests on each group's totals."
-            )
+        check_by_group(design, codes, "labels")
         is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
         index = pd.Index(typed_labels(names) if names.dtype.kind == "f" else names)
         index = index.rename(column.name if is_named else "group")

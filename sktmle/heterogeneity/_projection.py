@@ -18,6 +18,7 @@ from sktmle.inputs import (
     as_series,
     as_table,
     check_aligned,
+    check_by_group,
     column_labels,
     get_column,
 )
@@ -60,6 +61,7 @@ def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
     fit = mean_effect_fit(effect, "linear_projection")
     estimand, design = fit.estimand, fit.design
     names, columns = _read_basis(in_memory(basis), design)
+    check_by_group(design, columns, "basis")
     splits = []
     with each_warning_once(), limited_threads():
         problems = fit.problems()

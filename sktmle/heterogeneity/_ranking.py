@@ -29,6 +29,7 @@ from sktmle.inputs import (
     as_numbers,
     as_vector,
     check_aligned,
+    check_by_group,
     check_count,
     check_option,
 )
@@ -220,6 +221,7 @@ def _read_score(score: Table, design: Design) -> Array | None:
     columns = [as_numbers(as_vector(part, "score", len(design)), "score") for part in parts]
     for part in parts:
         check_aligned(part, "score", design)
+    check_by_group(design, np.column_stack(columns), "score")
     return np.array(columns)
 
 

@@ -16,7 +16,7 @@ from sktmle.heterogeneity._linear import RowTerms, mean_effect_fit, retargeted, 
 from sktmle.heterogeneity._results import Findings
 from sktmle.heterogeneity._scores import learn, warn_if_own
 from sktmle.inference import Value
-from sktmle.inputs import Design, Outcome, aligned_vector, matched
+from sktmle.inputs import Design, Outcome, aligned_vector, check_by_group, matched
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import Problem
 from sktmle.partitions import in_memory
@@ -54,6 +54,8 @@ def rule_value(effect: CausalEstimator, rule: Vector = None, *, X: Table = None)
     """
     fit = mean_effect_fit(effect, "rule_value", X)
     given = None if rule is None else _read_rule(in_memory(rule), fit.design)
+    if given is not None:
+        check_by_group(fit.design, given, "rule")
     with each_warning_once(), limited_threads():
         splits = []
         for problem in fit.problems():

@@ -21,7 +21,7 @@ _MOST_LEVERAGE = 0.75
 _SKEWNESS_TERM = 1.08
 # A standard error that is 2% short costs half a point of coverage. So much is let pass, which
 # leaves ordinary data with the textbook's standard error.
-_NEGLIGIBLE = 1.02
+NEGLIGIBLE = 1.02
 # The remainder is computed as if two errors always agreed in sign. They agree only in part: half
 # its square is about the squared bias on the panel's rough tuning designs.
 _REMAINDER_SHARE = 0.5
@@ -144,4 +144,4 @@ def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float
     # Less what each unit adds alone, which one large term of either sign would take for skewness.
     skewness_squared = max(cubes**2 - sixths, 0)
     factor = (jackknife + unsampled / scale**2) * (1 + _SKEWNESS_TERM * skewness_squared) ** 2
-    return float(np.maximum(factor / _NEGLIGIBLE**2, 1))
+    return float(np.maximum(factor / NEGLIGIBLE**2, 1))

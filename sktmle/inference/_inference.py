@@ -63,6 +63,11 @@ class Inference:
     def covariance(self) -> Array:
         return np.asarray(self.correlation * np.outer(self.stderr, self.stderr))
 
+    @property
+    def distance(self) -> Array:
+        """From no effect, on the scale of the errors."""
+        return self.scaled(self.estimate)
+
     def conf_int(self, level: float, simultaneous: bool, boundary: Boundary = _USUAL) -> Array:
         normal = boundary.critical(1 - level)
         if simultaneous and (known := ~np.isnan(self.stderr)).any():
@@ -87,7 +92,7 @@ class Inference:
             )
 
     def p_value(self, boundary: Boundary = _USUAL) -> Array:
-        distance = self.scaled(self.estimate)
+        distance = self.distance
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.where(distance == 0, 0 * self.stderr, np.abs(distance) / self.stderr)
         for k, table in self.intervals.items():

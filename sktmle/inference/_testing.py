@@ -10,6 +10,7 @@ from scipy.stats import false_discovery_control
 from sktmle._typing import Array
 
 _DIRECTIONS = 20_000  # fixed draws, which give a critical value to about 0.005
+_SMALLEST_STEP = 1e-4  # of the p-values that those draws can judge; smaller ones keep Holm's
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Boundary:
             reaches, rank = self._reaches(correlation[np.ix_(order, order)])
             reaches = np.maximum.accumulate(reaches[::-1])[::-1]
             for k, z in enumerate(map(self.critical, ordered)):
-                if 0 < z < np.inf:
+                if z > 0 and steps[k] > _SMALLEST_STEP:
                     tail = chdtrc(rank, (z / reaches[k]) ** 2).mean()
                     steps[k] = np.clip(tail, ordered[k], steps[k])
         return np.asarray(np.maximum.accumulate(steps)[np.argsort(order)])

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.inference._allowances import Allowances, few_rows_factor
+from sktmle.inference._allowances import NEGLIGIBLE, Allowances, few_rows_factor
 from sktmle.inference._intervals import Shape
 from sktmle.inference._units import Shares, Units
 from sktmle.targeting import Curve, rowwise
@@ -117,9 +117,29 @@ class Value:
         sizes = np.concatenate([sums[own] * own.sum() for own in arms])
         smallest = float(min(own.sum() for own in arms))
         if not sizes.any():
-            return smallest
+            return 0.0 if self.is_fragile else smallest
         sizes /= sizes.max()
         return float(smallest * np.mean(sizes**2) ** 3 / np.mean(sizes**3) ** 2)
+
+    @property
+    def pooled_statistic(self) -> float:
+        """Its arms' difference, over the error that it would have if their residuals were alike.
+
+        A small arm that happens to lack the rare large values has a low mean and a low error, and
+        Wald's test is then too sure. NaN if pooling adds nothing to the error, or cannot apply.
+        """
+        arms = [arm.linearised() for arm in self.arms if len(arm.terms) == 1 and not arm.crossing]
+        if len(arms) != 2:
+            return np.nan
+        totals = self.units.totals(arms[1].influence - arms[0].influence)
+        shares = [term.shares for arm in arms for term in arm.terms.values()]
+        own = np.array([totals[: len(one.of_units)] ** 2 @ (one.of_units > 0) for one in shares])
+        spreads = np.array([one.spread for one in shares])
+        pooled = np.average(own / spreads, weights=1 / spreads) * spreads.sum() / NEGLIGIBLE**2
+        if not pooled > own.sum():
+            return np.nan
+        error = np.sqrt(totals @ totals * pooled / own.sum())
+        return float((arms[1].estimate - arms[0].estimate) / error)
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:

@@ -5,7 +5,15 @@ from sktmle.inputs._columns import MOST_INDICATORS, Column, labels_of
 from sktmle.inputs._design import Design, ModelErrors, Outcome, Propensity
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketches_agree
-from sktmle.inputs._ratios import Ratios, per_group, read_ratios, summed_design, with_table
+from sktmle.inputs._ratios import (
+    Ratios,
+    check_by_group,
+    per_group,
+    read_ratios,
+    summed_design,
+    warn_of_unlike_gaps,
+    with_table,
+)
 from sktmle.inputs._reading import MISSING, read_labels
 from sktmle.inputs._table import (
     append_columns,

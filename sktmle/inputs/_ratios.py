@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table
-from sktmle.exceptions import DataWarning, warn
+from sktmle.exceptions import DataWarning, MissingOutcomeWarning, warn
 from sktmle.inputs._design import Design, Outcome
 from sktmle.inputs._table import blanked, column_labels, get_column
 
 Ratios: TypeAlias = dict[Hashable, tuple[Hashable, Hashable]]  # numerators and denominators
+_FEW_MIXED = 0.25  # of the groups that would be in several arms if T were given row by row
 
 
 def read_ratios(ratios: object, columns: Collection[Hashable]) -> Ratios:
@@ -40,11 +41,10 @@ def read_ratios(ratios: object, columns: Collection[Hashable]) -> Ratios:
 
 def summed_design(design: Design) -> Design | None:
     """The design of the groups' totals, if T is given to whole groups of several rows."""
-    if (
-        design.groups is None
-        or design.units.are_single_rows
-        or not design.is_by_group(design.treatment)
-    ):
+    if design.groups is None or design.units.are_single_rows:
+        return None
+    if not design.is_by_group(design.treatment):
+        _warn_if_nearly_by_group(design)
         return None
     weight = np.zeros(len(design))
     weight[design.first_rows] = _mean_weights(design)
@@ -54,6 +54,39 @@ def summed_design(design: Design) -> Design | None:
     whole = replace(design, X=None, propensity=None)
     summed = replace(design, sample_weight=weight / weight.mean(), unsummed=whole)
     return with_table(summed, design.X)
+
+
+def _warn_if_nearly_by_group(design: Design) -> None:
+    """A few groups in several arms are a fault of the logging, and not a choice of design."""
+    groups = cast(Array, design.groups)
+    counts = np.array([np.bincount(groups, own * design.weight > 0) for own in design.indicators]).T
+    counts = counts[counts.any(axis=1)]
+    n_mixed, shares = np.sum(np.count_nonzero(counts, axis=1) > 1), counts.sum(0) / counts.sum()
+    by_chance = np.sum(1 - np.sum(shares ** counts.sum(axis=1, keepdims=True), axis=1))
+    if n_mixed < _FEW_MIXED * by_chance:
+        warn(
+            f"T seems to be given to whole groups, but it varies within {n_mixed:,} of "
+            f"{len(counts):,}. So the ratios' parts were not summed by group, and are biased if T "
+            "changes how many rows a group has. Give each of those groups its first level of T.",
+            DataWarning,
+        )
+
+
+def warn_of_unlike_gaps(above: Outcome, below: Outcome) -> None:
+    """A gap in a count often stands for a zero, as it does after a left join."""
+    if count := np.count_nonzero(above.missing != below.missing):
+        warn(
+            f"In {count:,} rows only one of its two parts is NaN. Each gap is filled in from like "
+            "rows, so the result is not the ratio of the columns' sums. If NaN means that nothing "
+            "happened, put 0 there. Otherwise set missingness_learner to confirm the gaps.",
+            MissingOutcomeWarning,
+        )
+
+
+def check_by_group(design: Design, values: Array, name: str) -> None:
+    """For groups' totals, an argument that describes the rows must follow the groups."""
+    if (rows := design.unsummed) and not all(map(rows.is_by_group, np.atleast_2d(values.T))):
+        raise ValueError(f"{name} varies within groups, and a ratio rests on each group's totals.")
 
 
 def with_table(design: Design, X: Table) -> Design:

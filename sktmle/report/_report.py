@@ -9,7 +9,6 @@ import pandas as pd
 
 from sktmle.analysis import Family, Fit
 from sktmle.exceptions import held_warnings, merged
-from sktmle.inputs import Outcome
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import AIPW
 from sktmle.report._diagnostics import Diagnostics, diagnose, each_diagnosed
@@ -22,7 +21,6 @@ from sktmle.report._sections import (
     method_section,
     precision_section,
     result_section,
-    study_notes,
 )
 from sktmle.results import (
     Difference,
@@ -52,15 +50,7 @@ def make_report(fit: Fit | Family, n_refits: int | str, tests: Tests) -> Report:
             concerns = _merged([*fit.warnings, folds[None].concern], diagnose(fit).concerns)
         else:
             concerns = _of_family(fit, folds)
-        design = lead.repeats()[0].design
-    # A stand-in, which is not called a rate even if the lead is one.
-    asked = (
-        lead.outcome
-        if lead is fit
-        else Outcome(design=design, y=lead.outcome.y + 0.5, name="each outcome")
-    )
-    question = lead.estimand.question(asked, lead.estimand.population.target(design).name)
-    page = readout(estimates._with_values(), tests, concerns, question, study_notes(lead, design))
+    page = readout(estimates._with_values(), tests, concerns)
     if tables := {name: own.table for name, own in folds.items() if own.table is not None}:
         page.tables["folds"] = tables[None] if lead is fit else stacked(tables)
     return page

@@ -5,7 +5,6 @@ import pandas as pd
 
 from sktmle.analysis import Fit
 from sktmle.checks import interval_parts, number, p_text
-from sktmle.estimands import Everyone
 from sktmle.inputs import Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
 from sktmle.results import Display, Estimates, Section, text_table
@@ -154,23 +153,6 @@ def method_section(
     elif design.X is None and design.has_covariates:
         text += " Call report(X) to check the balance of the columns too."
     return Section("Checks", [text], plots=plots)
-
-
-def study_notes(fit: Fit, design: Design) -> list[str]:
-    """How a readout's estimates were made."""
-    how = "are adjusted for the columns of X" if design.has_covariates else "use no covariates"
-    notes = [
-        f"The estimates {how}. The method is {fit.analysis.method._name!r}, with a "
-        f"{'known' if design.is_trial else 'fitted'} propensity."
-    ]
-    if not isinstance(fit.estimand.population, Everyone):
-        notes.append(f"The population: {fit.attributes['population_']}")
-    if not design.is_trial:
-        notes.append(
-            f"Unless {design.name} was randomised, a common cause of it and an outcome could be "
-            "missing from X, and no check can see that."
-        )
-    return notes
 
 
 def _labels(index: pd.Index, design: Design) -> list[tuple[str, list[str]]]:

@@ -9,7 +9,13 @@ from sktmle.results._composition import joined_index
 
 
 class ByOutcome(dict[Hashable, Any]):
-    """A dict that holds a tool's result for each column of Y, and prints as one table."""
+    """A dict that holds a tool's result for each column of Y, and prints as one table.
+
+    The tools do not take ratio metrics, so it has no entry for those.
+    """
+
+    def __init__(self, results: Mapping[Hashable, Any]) -> None:
+        super().__init__(results)
 
     def summary(self) -> pd.DataFrame:
         """The results' tables, one under another. The first level of the index is the outcome."""
@@ -39,4 +45,5 @@ def stacked(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
 def outcomes_index(parts: Mapping[Hashable, pd.Index]) -> pd.Index:
     """A level that would only repeat the contrast's name is left out."""
     index = joined_index(parts, "outcome")
-    return index.droplevel(1) if index.names[1] == "parameter" else index
+    is_repeated = index.names[1] == "parameter" and len(index) == len(parts)
+    return index.droplevel(1) if is_repeated else index

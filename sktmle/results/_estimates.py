@@ -35,26 +35,9 @@ from sktmle.results._contrasts import Contrast, Difference, Lift
 from sktmle.results._effect_display import EffectDisplay
 from sktmle.results._page import Report
 from sktmle.results._readout import readout
-from sktmle.results._tests import Tests, check_level, check_rows, expected_events, too_early
+from sktmle.results._tests import ADJUST_DOC, TESTS_DOC, Evidence, Tests, check_level, check_rows
 
 OWN_NAMES = ("parameter", "quantile", "threshold")  # of indexes that list no arms or groups
-
-
-TESTS_DOC = """
-        alternative : {"two-sided", "greater", "less"}, default="two-sided"
-            "greater" tests for a rise, and its intervals have no upper end. "less" is the reverse.
-        planned_size : int, default=None
-            The number of rows that the experiment is planned to reach, fixed before it starts. The
-            intervals and p-values then hold at every look, and are tightest near that size. An
-            estimate that still rests on too few events is flagged ``too_early`` and rules nothing
-            out. If all do, the call is refused.
-"""
-ADJUST_DOC = """
-            The correction of the p-values for their number. "stepdown" and "holm" bound the chance
-            of any false finding, and the first gains power from the estimates' correlation. With
-            ``planned_size`` it cannot, and is the same as "holm". "fdr" bounds the expected share
-            of findings that are false.
-"""
 
 
 class Summaries:
@@ -133,16 +116,16 @@ class Summaries:
         return table
 
     def _tested(self, tests: Tests, simultaneous: bool) -> dict[str, Array]:
-        own = self._estimates()
-        n_rows, is_early = 0, np.zeros(len(own._index), dtype=bool)
-        if tests.planned_size is not None:
-            if own._events is None:
-                own._events = expected_events((found := self._with_values())._values or ())
-                own._rows = found._rows
-            with each_warning_once():
-                n_rows, is_early = own._rows[0].n_rows, too_early(own._events, own._index)
-        columns = tests.table(own._inference, simultaneous, n_rows, is_early)
-        return columns | ({"too_early": is_early} if is_early.any() else {})
+        evidence = self._weighed() if tests.planned_size or tests.adjust else None
+        with each_warning_once():
+            return tests.table(self._estimates()._inference, simultaneous, evidence)
+
+    def _weighed(self) -> Evidence:
+        """It takes a pass over the rows, and so is found only when first needed."""
+        if (own := self._estimates())._evidence is None:
+            found = self._with_values()
+            own._evidence = Evidence.of(found._values or (), own._index, found._rows[0].n_rows)
+        return own._evidence
 
     def minimum_detectable_effect(
         self, n_rows: int | Sequence[int] | None = None, power: float = 0.8, level: float = 0.95
@@ -184,7 +167,7 @@ class Summaries:
             growth = check_rows(size, "n_rows") / fitted
             freedom = np.clip(growth * errors.freedom, 1, 1e9)
             reach = stdtrit(freedom, (1 + level) / 2) + stdtrit(freedom, power)
-            difference = reach * errors.stderr / np.sqrt(growth)
+            difference = reach * np.where(errors.stderr > 0, errors.stderr, np.nan) / growth**0.5
             lift = difference / np.where(control > 0, control, np.nan)
             tables[size] = pd.DataFrame({"difference": difference, "lift": lift}, own._index)
         return pd.concat(tables, names=["n_rows"]) if np.iterable(n_rows) else tables.popitem()[1]
@@ -260,9 +243,12 @@ class Estimates(Summaries):
     _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
     _is_by_outcome = False  # the first level of the index lists the outcomes of one fit
     _has_mixed_units = False  # as different outcomes have
-    _treatment, _arm_sizes = "T", ""  # for a report: the name of T, and a sentence
+    # For a report: the name of T, a sentence on the arms, what was asked, and how it was fitted.
+    _treatment, _arm_sizes, _question = "T", "", ""
+    _notes: tuple[str, ...] = ()
     _concerns: tuple[str, ...] = ()
-    _events: Array | None = None  # that each estimate's smallest arm expects, once asked for
+    _are_arms: Array | None = None  # among joined estimates: an arm's own values test nothing
+    _evidence: Evidence | None = None
     # What ``join`` and ``derive`` need, which older pickles lack.
     _values: Splits | None = None
     _rows: tuple[RowIdentity, ...] = ()  # of each fit behind them
@@ -396,6 +382,9 @@ class Estimates(Summaries):
         joined = Estimates(index, inference, None, flags, null, label)
         joined._has_mixed_units = label == "Estimate" or any(p._has_mixed_units for p in each)
         joined._concerns = tuple(merged({name: part._concerns for name, part in found.items()}))
+        about = {name: filter(None, [p._question, *p._notes]) for name, p in found.items()}
+        joined._notes = tuple(merged(about))
+        joined._are_arms = np.concatenate([part._untested() for part in each])
         return joined._made_from(each, splits, first._resamples if is_paired else None)
 
     def _made_from(self, parts: list["Estimates"], splits: Splits, resamples: str | None) -> Self:
@@ -424,8 +413,12 @@ class Estimates(Summaries):
         with held_warnings(), limited_threads():
             splits = [list(map(again, values)) for values in self._values or ()]
             found = Estimates(self._index, infer(splits), None, self._flags, contrast.null)
-        found._events, found._groups = self._events, self._groups
+        found._evidence, found._groups = self._evidence, self._groups
         return found._made_from([self], splits, self._resamples)
+
+    def _untested(self) -> Array:
+        are_arms = self._null is None if self._are_arms is None else self._are_arms
+        return np.broadcast_to(are_arms, len(self._index))
 
     def _arm(self, position: int) -> Array:
         """For each estimate, the value of its control (0) or of its other arm (1)."""

@@ -19,58 +19,60 @@ _ENDS = ["estimate", "ci_lower", "ci_upper"]
 _UNCLEAR = {0: "no clear change", 1: "no clear rise", -1: "no clear fall"}
 
 
-def readout(
-    estimates: Any,
-    tests: Tests,
-    concerns: Sequence[str],
-    question: str = "",
-    notes: Sequence[str] = (),
-) -> Report:
-    """``estimates`` are ``Estimates`` with their values. ``notes`` say how they were fitted."""
-    if estimates._null is None and np.isnan(estimates._arm(0)).all():
-        tests = replace(tests, adjust=None)  # the arms' own values are not tested
+def readout(estimates: Any, tests: Tests, concerns: Sequence[str]) -> Report:
+    """``estimates`` are ``Estimates`` with their values."""
+    if is_of_arms := estimates._untested().all():
+        tests = replace(tests, adjust=None)
     with held_warnings() as held:
-        summary = estimates._summary(tests)
-        tables = {"estimate": summary, "readout": _numbers(estimates, summary, tests)}
+        tables = {"estimate": estimates._summary(tests), "readout": _numbers(estimates, tests)}
     concerns = list(dict.fromkeys([*concerns, *(text for text, _ in held)]))
-    rows, levels = estimates._in_order(tables["readout"]), estimates._levels
-    labels = label_columns(rows.index, estimates._treatment)
-    control = levels.labels[levels.control]
+    rows, treatment = estimates._in_order(tables["readout"]), estimates._treatment
+    labels = label_columns(rows.index, treatment)
+    if "per_group" in rows:
+        labels.insert(1, ("per", np.where(rows["per_group"], "group", "").tolist()))
     sections = [
         Section("Concerns", [] if concerns else ["None was raised."], bullets=concerns),
-        _result(rows, labels, tests, control),
+        _result(rows, labels, tests),
         _differences(rows, labels, tests),
-        Section("The study", [*filter(None, [estimates._arm_sizes]), *notes]),
+        Section("The study", [*filter(None, [estimates._arm_sizes]), *estimates._notes]),
     ]
-    question = question or f"What does {estimates._treatment} change, against {control!r}?"
+    question = estimates._question or f"What does {treatment} change?"
+    question = f"What would each level of {treatment} give?" if is_of_arms else question
     return Report(question, concerns, tables, [*filter(None, sections)], tests.correction)
 
 
-def _numbers(estimates: Any, summary: pd.DataFrame, tests: Tests) -> pd.DataFrame:
-    table = pd.DataFrame({"control": estimates._arm(0), "value": estimates._arm(1)}, summary.index)
-    differences = estimates._compared(Difference())._summary(replace(tests, adjust=None))
-    for name, own in {"difference": differences, "lift": estimates._lifts(tests)}.items():
-        table[_ends(name)] = own[_ENDS].to_numpy()
+def _numbers(estimates: Any, tests: Tests) -> pd.DataFrame:
+    control, is_scant = estimates._arm(0), estimates._weighed().is_scant
+    differences = estimates._compared(Difference())
+    # A share of a negative control runs against the change, and the verdict is on the change.
+    summary = (differences if np.any(control < 0) else estimates)._summary(tests)
+    table = pd.DataFrame({"control": control, "value": estimates._arm(1)}, summary.index)
+    table[_ends("difference")] = differences._summary(replace(tests, adjust=None))[_ENDS].to_numpy()
+    table[_ends("lift")] = estimates._lifts(tests)[_ENDS].to_numpy()
     for name in summary.columns.drop([*_ENDS, "stderr"]):
         table[name] = summary[name].to_numpy()
-    if estimates._null is None and table["control"].isna().all():
+    if (untested := estimates._untested()).all():
         return table.drop(columns="p_value").assign(verdict="")
     if not estimates._inference.p_values:
         least = estimates.minimum_detectable_effect().to_numpy()
         table[["detectable_difference", "detectable_lift"]] = least
-    return table.assign(verdict=[_verdict(row, tests) for _, row in table.iterrows()])
+    pairs = zip(table.iterrows(), is_scant, strict=True)
+    verdicts = [_verdict(row, scant, tests) for (_, row), scant in pairs]
+    table.loc[untested, "value"] = table.loc[untested, "difference"].to_numpy()
+    table.loc[untested, table.filter(regex="^p_|^detectable").columns] = np.nan
+    return table.assign(verdict=np.where(untested, "", verdicts))
 
 
 def _ends(name: str) -> list[str]:
     return [name, f"{name}_lower", f"{name}_upper"]
 
 
-def _verdict(row: pd.Series, tests: Tests) -> str:
+def _verdict(row: pd.Series, is_scant: bool, tests: Tests) -> str:
     if row.get("failed", False) or np.isnan(row["difference"]):
         return "not estimated"
     if row.get("too_early", False):
         return "too early"
-    if row.get("too_small", False) or np.isnan(row["p_value"]):
+    if is_scant or row.get("too_small", False) or np.isnan(row["p_value"]):
         return "too little data"
     if row.get("p_adjusted", row["p_value"]) < 1 - tests.level:
         return "up" if row["difference"] > 0 else "down"
@@ -91,13 +93,13 @@ def _percent(share: float) -> str:
     return "" if np.isnan(share) else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
-def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) -> Section:
+def _result(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section:
     columns, notes, plots = list(labels), [], list[Display]()
     if has_lifts := rows["lift"].notna().any():
         columns.append(("control", _numbers_as_text(rows["control"])))
         columns.append(("value", _numbers_as_text(rows["value"])))
         columns += _with_interval(rows, "lift", "lift")
-        notes.append(f"The control is {control!r}, and lift is the change as a share of its value.")
+        notes.append("Lift is the change as a share of the control's value.")
         shown = rows.rename(columns=dict(zip(_ends("lift"), _ENDS, strict=True)))
         plots.append(EffectDisplay._of_lifts(shown, tests))
     else:
@@ -109,7 +111,9 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) 
         columns += [(heading, list(map(p_text, rows[name]))), ("verdict", rows["verdict"].tolist())]
         notes += _test_notes(tests, int(rows["p_value"].notna().sum()))
     if "per_group" in rows:
-        notes.append("The two parts of a ratio are totals per group, and not means per row.")
+        notes.append("A ratio's two parts are totals per group. Other metrics are of single rows.")
+    if "point_mass" in rows:
+        notes.append("A quantile on a value that many rows share can move only in steps.")
     moved = tuple(np.flatnonzero(rows["verdict"].isin(["up", "down"])).tolist())
     return Section("Result", notes, text_table(columns), plots=plots, bold_rows=moved)
 
@@ -117,6 +121,8 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests, control: object) 
 def _test_notes(tests: Tests, count: int) -> list[str]:
     if (correction := tests.correction) is None:
         notes = ["No correction was made for the number of comparisons."] if count > 1 else []
+    elif count < 2:
+        notes = []
     else:
         promise = "the chance that any verdict of up or down is false is at most 5%"
         if correction == "fdr":

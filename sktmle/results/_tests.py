@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,23 @@ CORRECTIONS = {
 # In the smallest arm. ``benchmarks.experiments`` measures how often a sequence then misses.
 _FEWEST_EVENTS = 10
 _MOST_NAMED = 4  # estimates, in a sentence
+
+TESTS_DOC = """
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            "greater" tests for a rise, and its intervals have no upper end. "less" is the reverse.
+        planned_size : int, default=None
+            The number of rows that the experiment is planned to reach, fixed before it starts. The
+            intervals and p-values then hold at every look, and are tightest near that size. An
+            estimate that still rests on too few events is flagged ``too_early`` and rules nothing
+            out. If all do, the call is refused.
+"""
+ADJUST_DOC = """
+            The correction of the p-values for their number. "stepdown" and "holm" bound the chance
+            of any false finding, and the first gains power from the estimates' correlation. With
+            ``planned_size`` it cannot, and is the same as "holm". "fdr" bounds the expected share
+            of findings that are false. All first check each test against a pooled variance, which
+            guards a small arm that happens to lack the rare large values.
+"""
 
 
 def check_level(level: float, name: str = "level") -> None:
@@ -68,52 +86,77 @@ class Tests:
         return " ".join(word for word, applies in kinds.items() if applies)
 
     def table(
-        self, inference: Inference, simultaneous: bool, n_rows: int, too_early: Array
+        self, inference: Inference, simultaneous: bool, evidence: "Evidence | None"
     ) -> dict[str, Array]:
-        """The intervals and the p-values. Those that are ``too_early`` rule nothing out."""
-        boundary = Boundary(self.side)
-        if self.planned_size is not None:
-            boundary = Boundary.sequential(self.side, self.level, n_rows / self.planned_size)
-        if inference.p_values and boundary != Boundary():
+        """The intervals and the p-values. ``adjust`` and ``planned_size`` need the evidence."""
+        boundary, is_early = Boundary(self.side), np.zeros(len(inference.estimate), dtype=bool)
+        if inference.p_values and (self.side or self.planned_size):
             raise ValueError(
                 "The variance of the effect has a one-sided test of its own, so it takes neither "
                 "alternative nor planned_size."
             )
+        if evidence and self.planned_size:
+            share, is_early = evidence.n_rows / self.planned_size, evidence.too_early()
+            boundary = Boundary.sequential(self.side, self.level, share)
         lower, upper = inference.conf_int(self.level, simultaneous, boundary).T
-        p_values = np.where(too_early, 1.0, inference.p_value(boundary))
+        p_values = np.where(is_early, 1.0, inference.p_value(boundary))
         columns = {
-            "ci_lower": np.where(too_early, np.where(inference.log_scale, 0, -np.inf), lower),
-            "ci_upper": np.where(too_early, np.inf, upper),
+            "ci_lower": np.where(is_early, np.where(inference.log_scale, 0, -np.inf), lower),
+            "ci_upper": np.where(is_early, np.inf, upper),
             "p_value": p_values,
         }
-        if self.correction:
-            columns["p_adjusted"] = adjusted = p_values.copy()
+        if evidence and self.correction:
+            # Many tests reach far into the tail, where Wald's is at its weakest.
+            pooled = boundary.p_value(np.copysign(evidence.pooled, inference.distance))
+            columns["p_adjusted"] = adjusted = np.where(pooled > p_values, pooled, p_values)
             if (known := ~np.isnan(p_values)).any():
                 correlation = inference.correlation[np.ix_(known, known)]
-                adjusted[known] = boundary.adjusted(p_values[known], correlation, self.correction)
-        return columns
+                adjusted[known] = boundary.adjusted(adjusted[known], correlation, self.correction)
+        return columns | ({"too_early": is_early} if is_early.any() else {})
 
 
-def expected_events(splits: Splits) -> Array:
-    """For each estimate. One that is known to rest on too little counts as having none."""
-    counts = [[0 if v.is_fragile else v.expected_events for v in values] for values in splits]
-    return np.where([np.isnan(v.estimate) for v in splits[0]], np.nan, np.median(counts, axis=0))
+@dataclass(frozen=True)
+class Evidence:
+    """What the stricter tests need to know of each estimate, besides its error."""
 
+    index: pd.Index
+    n_rows: int
+    events: Array  # that its smallest arm expects
+    is_fragile: Array
+    pooled: Array  # its statistic under a pooled variance
 
-def too_early(events: Array, index: pd.Index) -> Array:
-    """Which estimates cannot yet have an interval that holds at every look. Not all may be so."""
-    if not (is_early := events < _FEWEST_EVENTS).any():
+    @classmethod
+    def of(cls, splits: Splits, index: pd.Index, n_rows: int) -> Self:
+        events = np.median([[v.expected_events for v in values] for values in splits], axis=0)
+        pooled = np.array([[v.pooled_statistic for v in values] for values in splits])
+        return cls(
+            index,
+            n_rows,
+            np.where([np.isnan(v.estimate) for v in splits[0]], np.nan, events),
+            np.array([v.is_fragile for v in splits[0]]),
+            pd.DataFrame(pooled).median().to_numpy(),
+        )
+
+    @property
+    def is_scant(self) -> Array:
+        """Few events were seen in some arm, and few were to be expected."""
+        return np.asarray(self.is_fragile & (self.events < _FEWEST_EVENTS))
+
+    def too_early(self) -> Array:
+        """Which cannot yet have an interval that holds at every look. Not all may be so."""
+        events, index = self.events, self.index
+        if not (is_early := events < _FEWEST_EVENTS).any():
+            return is_early
+        names = [named(index, k) for k in np.flatnonzero(is_early).tolist()]
+        if (rest := len(names) - _MOST_NAMED) > 1:
+            names[_MOST_NAMED:] = [f"{rest} more"]
+        message = (
+            f"It is too early for an interval that holds at every look, for {listed(names)}. Each "
+            f"arm must expect at least {_FEWEST_EVENTS} events, or as many of the rare large "
+            "values that carry the variance, and the smallest expects at most "
+            f"{int(events[is_early].max())}. Look again when there are more rows."
+        )
+        if not np.any(events >= _FEWEST_EVENTS):
+            raise ValueError(message)
+        warn(message, SmallSampleWarning)
         return is_early
-    names = [named(index, k) for k in np.flatnonzero(is_early).tolist()]
-    if (rest := len(names) - _MOST_NAMED) > 1:
-        names[_MOST_NAMED:] = [f"{rest} more"]
-    message = (
-        f"It is too early for an interval that holds at every look, for {listed(names)}. Each arm "
-        f"must expect at least {_FEWEST_EVENTS} events, or as many of the rare large values that "
-        f"carry the variance, and the smallest expects at most {int(events[is_early].max())}. "
-        "Look again when there are more rows."
-    )
-    if not np.any(events >= _FEWEST_EVENTS):
-        raise ValueError(message)
-    warn(message, SmallSampleWarning)
-    return is_early

@@ -198,7 +198,8 @@ def test_the_tools_answer_for_each_outcome():
         found = tool(together)
         assert isinstance(found, sktmle.ByOutcome) and list(found) == list(Y)
         assert found.summary().index.names[0] == "outcome"
-        assert_frame_equal(found["spend"].summary(), tool(alone).summary())
+        wanted = sktmle.ByOutcome({"spend": tool(alone)}).summary()
+        assert_frame_equal(found.summary().tail(len(wanted)), wanted)
     assert_allclose(together.clipping_path([0]).loc[(0, "spend"), "estimate"], alone.estimate_)
 
 

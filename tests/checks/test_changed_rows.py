@@ -17,7 +17,7 @@ def warns(data, propensity=0.5, weight=None, **options):
         warnings.simplefilter("always")
         effect.fit(X, T, Y, groups=users, sample_weight=weight)
     texts = [str(w.message) for w in caught if w.category is sktmle.DataWarning]
-    is_warned = any("which rows exist" in text and "derive" in text for text in texts)
+    is_warned = any("which rows exist" in text and "ratios=" in text for text in texts)
     assert is_warned == any("which rows exist" in text for text in effect.diagnostics().concerns)
     return is_warned
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import sktmle
-from sktmle import AverageTreatmentEffect, Estimates
+from sktmle import AverageTreatmentEffect, Estimates, heterogeneity
 from tests.helpers import RATE, readout, users
 
 
@@ -108,3 +108,33 @@ def test_a_denominator_of_zero_has_no_ratio():
 def test_bad_ratios_are_refused(ratios, words):
     with pytest.raises(ValueError, match=words):
         readout(ratios=ratios).fit(*users(200))
+
+
+def test_parts_with_different_gaps_get_a_warning():
+    X, T, Y = users()
+    with pytest.warns(sktmle.MissingOutcomeWarning, match="For 'rate'.*put 0 there"):
+        readout(ratios=RATE).fit(X, T, Y.assign(clicks=Y["clicks"].where(Y["clicks"] > 0)))
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SmallSampleWarning")  # the visits are all ones
+def test_one_user_in_two_arms_gets_a_warning():
+    _, (X, T, Y), user = sessions()
+    row = np.flatnonzero((T != "none") & pd.Series(user).duplicated())[0]
+    with pytest.warns(sktmle.DataWarning, match="varies within 1 of"):
+        readout(ratios=RATE).fit(X, T.mask(T.index == row, "none"), Y, groups=user)
+
+
+def test_questions_about_totals_must_keep_the_groups_whole():
+    _, (X, T, Y), user = sessions()
+    effect = readout(ratios=RATE).fit(X, T, Y, groups=user)
+    tools = [
+        lambda: effect.subgroups(Y["clicks"]),
+        lambda: heterogeneity.linear_projection(effect, 1.0 * Y[["clicks"]]),
+        lambda: heterogeneity.sorted_effects(effect, np.arange(len(T))),
+        lambda: heterogeneity.rule_value(effect, np.where(Y["clicks"], "none", "phone")),
+    ]
+    for tool in tools:
+        with pytest.raises(ValueError, match="varies within groups"):
+            tool()
+    values = heterogeneity.rule_value(effect, np.where(X["a"] > 0, "none", "phone")).summary()
+    assert values.index.is_unique

@@ -65,7 +65,7 @@ def test_other_labels_need_treated_label(cls, labels):
         ((X[:0], T[:0], Y[:0]), "no rows"),
         ((X[:, 0], T, Y), "2-D"),
         ((X, T), "Y is missing"),
-        ((X, T, np.c_[Y, Y]), "single column"),
+        ((X, np.c_[T, T], Y), "single column"),
         ((pl.DataFrame(X).lazy(), T, Y), "collect"),
         ((FRAME, pd.Series(T)[::-1], Y), "index of T differs"),
     ],

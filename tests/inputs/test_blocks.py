@@ -16,7 +16,6 @@ WEIGHT = np.arange(700) % 4
 SMALL_BLOCKS = {
     "targeting._rowwise._BLOCK_ROWS": 96,
     "targeting._quantile._KEPT_VALUES": 1,
-    "inference._allowances._BLOCK_UNITS": 96,
     "inputs._table._BLOCK_CELLS": 1,
     "inputs._table._FEWEST_ROWS": 233,  # which leaves one row for the last block
     "nuisance._ancova._RANKING_ROWS": 699,

@@ -36,6 +36,10 @@ def treatment(estimator):
     return T if estimator.get_params().get("control_label") is None else T + T * (X[:, 2] > 0)
 
 
+def outcomes(is_family):
+    return np.c_[Y, 5 + np.roll(Y, 1)] if is_family else Y
+
+
 def answers(fitted):
     if isinstance(fitted, sktmle.Estimates):
         return np.r_[np.ravel(fitted.conf_int()), np.ravel(fitted.equality_test())]
@@ -43,7 +47,7 @@ def answers(fitted):
         return np.array([fitted.score(X, Y)])
     found = [
         fitted.summary(simultaneous=True),
-        fitted.score(X, treatment(fitted), Y),
+        fitted.score(X, treatment(fitted), outcomes(hasattr(fitted, "outcomes_"))),
         fitted.diagnostics(X).balance,
     ]
     return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in found])
@@ -72,7 +76,8 @@ def test_stored_estimators_open_whole(path, opened):
 def test_stored_nuisances_can_be_targeted_again(path, opened):
     for fitted, _ in opened(path):
         if hasattr(fitted, "nuisances_"):
-            again = clone(fitted).fit_from_nuisances(fitted.nuisances_, treatment(fitted), Y, X=X)
+            y = outcomes(hasattr(fitted, "outcomes_"))
+            again = clone(fitted).fit_from_nuisances(fitted.nuisances_, treatment(fitted), y, X=X)
             if fitted._format == FORMAT:  # a later release may target them better
                 np.testing.assert_allclose(again.conf_int()[0], fitted.conf_int()[0], rtol=1e-4)
             np.testing.assert_allclose(again.stderr_, fitted.stderr_, rtol=0.25)
@@ -174,6 +179,9 @@ if __name__ == "__main__":
     fits += [fits[9].arms(), sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=8, cv=2).fit(X, Y)]
     family = sktmle.Estimates.join({"all": fits[4], "treated": fits[5]})
     fits += [family, family.derive(lambda e: {"all": e.iloc[0], "gap": e.iloc[1] - e.iloc[0]})]
+    several = sktmle.AverageTreatmentEffect(0.5, "linear", ratios={2: (0, 1)}, **options)
+    several.fit(X, T, outcomes(is_family=True)).summary(adjust="holm")
+    fits += [several]
     with gzip.open(DATA / f"format{FORMAT}.pickle.gz", "xb") as file:
         pickle.dump(versions(), file)
         pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)

@@ -73,3 +73,21 @@ def test_means_and_a_quantile_share_a_page(effect, tmp_path):
     report.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
     assert "&lt;high&gt; at quantile 0.8" in page and "<svg" in page
+
+
+def test_a_verdict_follows_the_change_when_the_control_is_negative():
+    X, T, Y = users()
+    effect = readout(contrast="lift").fit(X, T, {"profit": Y["visits"] - 10, "spend": Y["spend"]})
+    rows = effect.report(alternative="greater").tables["readout"]
+    assert rows.loc[("profit", "phone"), "verdict"] == "up" and rows["lift"]["profit"].isna().all()
+
+
+def test_joined_parts_keep_their_questions_and_arms_get_no_verdict():
+    X, T, Y = users()
+    on_treated = sktmle.AverageEffectOnTreated("linear", "linear", random_state=0)
+    on_treated.fit(X, T == "phone", Y["spend"])
+    report = Estimates.join({"effect": on_treated.subgroups(X["a"] > 0), "own": on_treated.arms()})
+    rows, text = report.report().tables["readout"], " ".join(str(report.report()).split())
+    assert set(rows.loc["own", "verdict"]) == {""}
+    assert_allclose(rows.loc["own", "value"], on_treated.arms().estimate_)
+    assert "among the treated" in text and "common cause" in text

@@ -1,5 +1,7 @@
 """Adjusted p-values, one-sided tests, repeated looks and power."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -108,3 +110,28 @@ def test_the_detectable_effect_has_the_power_asked_for(effect):
 def test_bad_options_are_named(effect, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         effect.summary(**options)
+
+
+def events(small, large, n=20_000, share=0.05):
+    """A trial with these counts of events in its small arm and its large one."""
+    T = np.arange(n) < share * n
+    Y = np.r_[np.arange(T.sum()) < small, np.arange((~T).sum()) < large]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sktmle.SktmleWarning)
+        return AverageTreatmentEffect(share).fit(None, T, Y)
+
+
+@pytest.mark.parametrize(("small", "large"), [(0, 16), (9, 380), (0, 380)])
+def test_a_small_arm_with_few_events_gets_the_score_test(small, large):
+    found = events(small, large).summary(adjust="holm").iloc[0]
+    rate = (small + large) / 20_000
+    z = (large / 19_000 - small / 1000) / np.sqrt(rate * (1 - rate) * (1 / 19_000 + 1 / 1000))
+    assert_allclose(stats.norm.isf(found["p_adjusted"] / 2), z, rtol=0.03)
+    assert found["p_value"] < found["p_adjusted"] / 5
+
+
+def test_a_variant_that_kills_a_metric_is_seen_at_once():
+    dead, unlucky = events(0, 488, share=0.5), events(0, 16)
+    assert dead.summary(planned_size=100_000)["ci_upper"].item() < 0
+    for fit, verdict in [(dead, "down"), (unlucky, "too little data")]:
+        assert fit.report(adjust="holm").tables["readout"]["verdict"].item() == verdict
