@@ -155,12 +155,12 @@ def fit_tilt(chance: Array, outcome: Array, covariate: Array | float, weight: Ar
     """
     h, reach, epsilon = np.broadcast_to(covariate, len(chance)), np.max(covariate), 0.0
     for _ in range(10):
-        score, information = np.zeros(2)
+        score = information = 0.0
         for rows in blocks(len(chance)):
             own = h[rows] if np.ndim(covariate) else covariate
             mean = tilted(chance[rows], epsilon * own) if epsilon else chance[rows]
             score += weight[rows] @ (outcome[rows] - mean)
-            information += weight[rows] @ ((own - own * mean) * mean)
+            information += float(weight[rows] @ ((own - own * mean) * mean))
         if not abs(score) * reach < 0.5 * information:
             break
         epsilon += (step := score / information)
