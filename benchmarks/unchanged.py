@@ -28,6 +28,7 @@ TOLERANCE = 1e-7  # of the largest number in an array, which leaves room for the
 MENDED = {
     r"odds_bounds: .ZeroDivisionError": "given X, it failed on some fits of one arm",
     r"39: .*subgroups: -0.073\d+ became 0$": "a correlation came from influence values of 1e-30",
+    r"240: .*subgroups: 0.65304\d+ became 0.65307": "a root's bracket is now its subgroup's own",
 }
 
 

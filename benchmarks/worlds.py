@@ -256,6 +256,9 @@ class _Law(Distribution):
     def cdf(self, threshold):
         return ndtr((self.setting.cut(threshold) - self.location) / self.setting.noise)
 
+    def take(self, rows):
+        return _Law(self.setting, self.location[rows])
+
 
 def _chance_of_seeing(X, arm):
     return expit(1.5 + 0.5 * X[:, 0] - 0.4 * arm)
