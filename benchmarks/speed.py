@@ -142,20 +142,21 @@ def linear():
 
 
 def readout():
-    ours, theirs, two = best_in_turns(
-        *(
-            partial(measure, workloads.readout, package, 1_000_000, 20, used, runs=3)
-            for package, used in [("sktmle", 20), ("tea-tasting", 20), ("sktmle", 2)]
+    work = partial(measure, workloads.readout, n=1_000_000, count=20, runs=3)
+    for correlation in (0.0, 0.5):
+        ours, theirs = best_in_turns(
+            *(partial(work, name, correlation=correlation) for name in ("sktmle", "tea-tasting"))
         )
-    )
-    errors = np.divide(ours["result"], theirs["result"])
-    work = (
-        '"linear", n = 1,000,000, 20 metrics and their earlier values: over tea-tasting\'s CUPED. '
-        f"The standard errors are {errors.min():.4f} to {errors.max():.4f} times its own"
-    )
-    yield ratio(work, "2 or less, 2 GB", ours, theirs)
-    work, first = "The same, in a process's first call", round(ours["first"] / theirs["first"], 2)
-    yield {"work": work, "wall": first}
+        errors = np.divide(ours["result"], theirs["result"])
+        name = (
+            '"linear", n = 1,000,000, 20 metrics and their earlier values: over tea-tasting\'s '
+            f"CUPED. The users' habits correlate at {correlation:g} between metrics, and our "
+            f"standard errors are {errors.min():.4f} to {errors.max():.4f} times its own"
+        )
+        yield ratio(name, "2 or less, 2 GB", ours, theirs)
+    first = round(ours["first"] / theirs["first"], 2)
+    yield {"work": "The same, in a process's first call", "wall": first}
+    two = work("sktmle", used=2, correlation=0.5)
     yield ratio("The same with 20 metrics, over 2", "12 or less", ours, two)
 
 

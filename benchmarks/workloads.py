@@ -90,20 +90,21 @@ def linear_ate(package):
     return lambda: getattr(peers, package)("ate", X, T, Y, 0, learners=LINEAR)
 
 
-def experiment(n, count):
+def experiment(n, count, correlation):
     """A trial's table: each metric, and its value in an earlier period. Four kinds take turns."""
     rng = np.random.default_rng(0)
-    columns = {"variant": rng.integers(2, size=n)}
+    columns, shared = {"variant": rng.integers(2, size=n)}, rng.normal(0, correlation**0.5, n)
     for k in range(count):
-        kind, habit = list(KINDS.values())[k % 4], 0.8 * rng.normal(size=n)
+        kind = list(KINDS.values())[k % 4]
+        habit = 0.8 * (shared + rng.normal(0, (1 - correlation) ** 0.5, n))
         for name, shift in {f"before {k}": 0, f"metric {k}": 0.01 * columns["variant"]}.items():
             columns[name] = kind(habit + shift + 0.6 * rng.normal(size=n)).astype(float)
     return pd.DataFrame(columns)
 
 
-def readout(package, n, count, used=None):
+def readout(package, n, count, used=None, correlation=0.0):
     """The standard errors of the first ``used`` metrics, from their finished table of results."""
-    users, used = experiment(n, count), range(used or count)
+    users, used = experiment(n, count, correlation), range(used or count)
     metrics, before = ([f"{name} {k}" for k in used] for name in ("metric", "before"))
     if package == "tea-tasting":
         return lambda: peers.cuped(users, dict(zip(metrics, before, strict=True)))

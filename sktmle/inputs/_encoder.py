@@ -50,13 +50,13 @@ class TableEncoder(BaseEstimator):
 
     def transform(self, X: Table) -> Array:
         X = as_table(X)
-        encoded = np.empty((X.shape[0], len(self.get_feature_names_out())), dtype=np.float32)
+        encoded = np.empty((X.shape[0], len(self.get_feature_names_out())), np.float32, "F")
         start, largest = 0, np.finfo(np.float32).max
         for j, (name, column) in enumerate(zip(column_labels(X), self.columns_, strict=True)):
             block = column.encode(get_column(X, j).rename(name))
             encoded[:, start : start + block.shape[1]] = np.clip(block, -largest, largest)
             start += block.shape[1]
-        return encoded
+        return np.ascontiguousarray(encoded)  # one transposition beats writing across the rows
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         return np.array([name for column in self.columns_ for name in column.names], dtype=object)
