@@ -88,7 +88,7 @@ def test_only_what_depends_on_a_change_is_stale(project):
     assert stale() == [] and "an answer" not in run(project, "hazard") and len(nuisances) == 1
 
     # A change after the learners costs the answers, and not the nuisances.
-    edit(package / "targeting" / "_rowwise.py", "_BLOCK_ROWS = 32_768", "_BLOCK_ROWS = 16_384")
+    edit(package / "inference" / "_allowances.py", "_PRIOR_ROWS = 3", "_PRIOR_ROWS = 3.0")
     assert stale() == ["hazard", "linear"]
     assert "an answer" in run(project, "hazard") and trained() == nuisances
     assert stale("--canary") == []
