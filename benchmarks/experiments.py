@@ -169,7 +169,7 @@ def canary():
 
 def means(rows, by, names):
     groups = rows.astype(dict.fromkeys(names, float)).groupby(by, sort=False)[names]
-    return with_errors(groups.mean().join(groups.sem(), rsuffix="_se"), names)
+    return with_errors(groups.mean().join(groups.sem().add_suffix("_se")), names)
 
 
 def main():

@@ -382,8 +382,8 @@ class Estimates(Summaries):
         joined = Estimates(index, inference, None, flags, null, label)
         joined._has_mixed_units = label == "Estimate" or any(p._has_mixed_units for p in each)
         joined._concerns = tuple(merged({name: part._concerns for name, part in found.items()}))
-        about = {name: filter(None, [p._question, *p._notes]) for name, p in found.items()}
-        joined._notes = tuple(merged(about))
+        questions = merged({name: filter(None, [part._question]) for name, part in found.items()})
+        joined._notes = (*questions, *merged({name: part._notes for name, part in found.items()}))
         joined._are_arms = np.concatenate([part._untested() for part in each])
         return joined._made_from(each, splits, first._resamples if is_paired else None)
 
