@@ -16,7 +16,7 @@ from sktmle.results._page import Report, Section, text_table
 from sktmle.results._tests import CORRECTIONS, Tests
 
 _ENDS = ["estimate", "ci_lower", "ci_upper"]
-_UNCLEAR = {0: "no clear change", 1: "no clear rise", -1: "no clear fall"}
+_UNCLEAR = {0: "no clear change", 1: "no clear rise", -1: "no clear fall"}  # by the side tested
 
 
 def readout(estimates: Any, tests: Tests, concerns: Sequence[str]) -> Report:

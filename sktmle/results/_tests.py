@@ -13,7 +13,7 @@ from sktmle.exceptions import SmallSampleWarning, warn
 from sktmle.inference import Boundary, Inference, Splits
 from sktmle.inputs import check_option
 
-_SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+_SIDES = {"two-sided": 0, "greater": 1, "less": -1}  # the sign of the effect that is sought
 CORRECTIONS = {
     "stepdown": "the step-down method of Westfall and Young",
     "holm": "Holm's method",
