@@ -14,7 +14,10 @@ from sktmle.inputs import Outcome
 # interval's coverage falls below 0.90.
 _MOST_SHARE = 0.5
 _HEAVY_TAIL_SHARE = 0.35  # which a few hundred normal outcomes seldom reach
-_EXTREME = 0.99  # the quantile of the distance from the median past which an outcome is blamed
+# Arms that are compared show one another the tail of Y, and intervals that allow for it cover
+# until three rows hold about this share of the variance of Y itself.
+_MOST_SHARE_OF_Y = 0.8
+_LARGE_WEIGHT = 5  # times the arm's median, past which a row's weight is blamed and not its Y
 _FEWEST_ROWS = 50  # below which any three rows are a large part of the sample
 
 
@@ -46,8 +49,12 @@ def concentration_message(
     variances: Collection[int] = (),
     scope: Array | None = None,
     index: pd.Index | None = None,
+    of_events: bool = False,
 ) -> str:
-    """Words for three rows carrying most of any estimate's variance, or nothing if they do not."""
+    """Words for three rows that carry too much of any estimate's variance, or nothing.
+
+    Estimates ``of_events`` are chances, on which extreme values of Y have no hold.
+    """
     influence = _telling(outcome, influence, variances)
     largest = np.maximum(influence.max(axis=0), -influence.min(axis=0))
     if np.all(3 * largest**2 <= _MOST_SHARE * np.einsum("ij,ij->j", influence, influence)):
@@ -55,24 +62,44 @@ def concentration_message(
     rows, share, k = _top_three(influence)
     if share <= _MOST_SHARE or (scope is not None and scope.sum() < _FEWEST_ROWS):
         return ""
-    if (positions := outcome.design.rows) is not None:
-        outcome, rows = outcome.whole, positions[rows].tolist()
+    is_weighty = _relative_weights(outcome, rows).max() > _LARGE_WEIGHT
+    has_outliers = not of_events and _has_outliers(outcome)
+    if len(outcome.design.arms) > 1 and not (is_weighty or variances or has_outliers):
+        return ""
+    advice = _advice(outcome, is_weighty and not has_outliers, of_events or outcome.is_binary)
+    rows = rows if outcome.design.rows is None else outcome.design.rows[rows].tolist()
     name = "" if index is None or len(index) == 1 else f" of {named(index, k)}"
     return (
         f"Three rows (positions {rows}) carry {share:.0%} of the variance{name}, so the interval "
-        f"is unreliable. {_advice(outcome, rows)}"
+        f"is unreliable. {advice}"
     )
 
 
-def _advice(outcome: Outcome, rows: list[int]) -> str:
-    y = outcome.y[outcome.observed]
-    is_mostly_one = np.mean(y == (middle := np.median(y))) > 0.5
-    usual = np.quantile(np.abs(y - middle), _EXTREME)
-    if outcome.is_binary or not np.any(np.abs(outcome.y[rows] - middle) > usual):
+def _relative_weights(outcome: Outcome, rows: list[int]) -> Array:
+    """These rows' inverse chances of being in the sample as they are, over their arms' medians."""
+    design, places = outcome.design, (outcome.design.treatment, np.arange(len(outcome)))
+    chances = 1.0 if design.propensity is None else design.chances[places]
+    chances = chances * (np.array(outcome.observation)[places] if outcome.observation else 1.0)
+    weights = pd.Series(design.weight / np.maximum(chances, 1e-12)).where(design.weight > 0)
+    return np.asarray(weights / weights.groupby(design.treatment).transform("median"))[rows]
+
+
+def _has_outliers(outcome: Outcome) -> bool:
+    parts = filter(None, [outcome, outcome.denominator])
+    spreads = [(y := part.observed_values)[:, None] - y.mean() for part in parts]
+    return any(_top_three(spread)[1] > _MOST_SHARE_OF_Y for spread in spreads)
+
+
+def _advice(outcome: Outcome, is_weighty: bool, of_events: bool) -> str:
+    if is_weighty:
         return (
             "They have large weights, as few rows like them had their level of T. If their data "
             "are right, keep them, and take the interval as rough or ask about another population."
         )
+    if of_events:
+        return "They are among its few events. Take the interval as rough, or gather more rows."
+    y = outcome.whole.observed_values
+    is_mostly_one = np.mean(y == np.median(y)) > 0.5
     steadier = (
         "the chance of passing a threshold (ExceedanceEffect)" if is_mostly_one else "a quantile"
     )

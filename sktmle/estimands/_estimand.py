@@ -53,6 +53,8 @@ class Estimand:
         if not isinstance(problem.method, JointMethod):  # whose arms mean nothing alone
             both = zip(values, compared, strict=True)
             values = [replace(value, arms=parts) if parts[1:] else value for value, parts in both]
+        if isinstance(self.contrast, Identity) and len(design.arms) > 1:
+            values = [_with_lenders(v, values[k % size :: size]) for k, v in enumerate(values)]
         concerns = found.concerns + self._concerns(problem, compared, values, bool(found.concerns))
         arm_estimates = np.array([[v.estimate for v in by_level[level]] for level in design.arms])
         has_errors = draws is not None or all(value.has_influence for value in found.values)
@@ -81,8 +83,13 @@ class Estimand:
         if means:
             columns = [values[k].influence for k in means]
             influence = np.array(columns).T if columns[1:] else columns[0][:, None]
-            scope = problem.overlap.target.scope
-            if text := concentration_message(problem.outcome, influence, (), scope, index[means]):
+            if text := concentration_message(
+                problem.outcome,
+                influence,
+                scope=problem.overlap.target.scope,
+                index=index[means],
+                of_events=compared[0][0].is_probability,
+            ):
                 concerns.append((InfluenceWarning, text))
         return concerns
 
@@ -175,6 +182,12 @@ class Estimand:
         change = f"{design.name} ({listed(others)}, against {levels.labels[levels.control]!r})"
         among = "" if population == "all rows" else f", among {population}"
         return f"{self.contrast.question.format(change, value)}{among}?"
+
+
+def _with_lenders(value: Value, arms: Sequence[Value]) -> Value:
+    """An arm's own value, with what the others show of the outcome's tail."""
+    others = [other for other in arms if other is not value]
+    return value if value.crossing else replace(value, skew=value.measured_skew([1.0], others))
 
 
 def crossed(factors: list[pd.Index]) -> pd.Index:

@@ -12,6 +12,7 @@ from sktmle.inference._infer import (
 )
 from sktmle.inference._inference import Inference
 from sktmle.inference._intervals import Fieller, Inverted, Shortfall, VarianceRoot
+from sktmle.inference._skewness import Skew
 from sktmle.inference._testing import Boundary
 from sktmle.inference._units import Shares, Units, as_correlation
 from sktmle.inference._value import ArmTerm, Crossing, Value, combine

@@ -141,7 +141,11 @@ def few_rows_factor(totals: Array, leverage: Array, count: int, unsampled: float
         cubes += squares @ parts
         sixths += (squares * squares) @ squares
     jackknife *= ((count - 1) / count) ** 2
-    # Less what each unit adds alone, which one large term of either sign would take for skewness.
-    skewness_squared = max(cubes**2 - sixths, 0)
+    skewness_squared = beyond_chance(cubes, sixths) ** 2
     factor = (jackknife + unsampled / scale**2) * (1 + _SKEWNESS_TERM * skewness_squared) ** 2
     return float(np.maximum(factor / NEGLIGIBLE**2, 1))
+
+
+def beyond_chance(cubes: float, sixths: float) -> float:
+    """A sum of cubes, less what each unit adds alone: one large term of either sign is no skew."""
+    return float(np.copysign(np.sqrt(max(cubes**2 - sixths, 0)), cubes))

@@ -8,6 +8,8 @@ Each step gives a standard error from the last:
 4. ``few_rows``, 5. ``overlap``, 6. ``remainder``: the allowances.
 7. ``inversion``: the width of a quantile's interval, where it is not Wald's.
 8. ``repeats``: the median over splits, with the spread between them.
+
+Skewness then moves an interval's end, and leaves the standard error as it is.
 """
 
 from collections.abc import Collection, Sequence
@@ -19,6 +21,7 @@ import numpy as np
 from sktmle._typing import Array
 from sktmle.inference._inference import CRITICAL_VALUES, Inference, upper_tail
 from sktmle.inference._intervals import Fieller, implied_error
+from sktmle.inference._skewness import Skew
 from sktmle.inference._units import as_correlation, cross_products
 from sktmle.inference._value import Value, error_ratio
 
@@ -59,7 +62,16 @@ def _alone(value: Value) -> Inference:
         p_values={} if value.test is None else {0: float(upper_tail(value.test, freedom))},
         steps={name: np.array([error]) for name, error in (steps | {"inversion": stderr}).items()},
         statistics=statistics,
+        skews=np.array([_skew(value)]),
     )
+
+
+def _skew(value: Value) -> Skew:
+    """Intervals of their own shape, as those of quantiles and variances are, need none."""
+    if value.root or value.crossing or not isinstance(value.shape, Fieller | None):
+        return Skew()
+    skew = value.measured_skew() if value.skew is None else value.skew
+    return skew._replace(scale=error_ratio(value.standard_errors["bootstrap"], value.stderr))
 
 
 def with_dependence(inference: Inference, splits: Splits) -> Inference:
@@ -146,6 +158,7 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> Infere
         intervals=intervals,
         p_values=p_values,
         statistics=statistics,
+        skews=np.median([repeat.skew for repeat in repeats], axis=0).T,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from sktmle._typing import Array
+from sktmle.inference._skewness import Skew
 from sktmle.inference._testing import Boundary
 
 # Intervals that are not Wald's are stored at each of these critical values.
@@ -31,6 +32,7 @@ class Inference:
     steps: dict[str, Array] = field(default_factory=dict)  # the standard errors on the way
     statistics: dict[int, float] = field(default_factory=dict)  # of two-sided tests of their own
     sharing: Array | None = None  # from 0 to 1: how far two estimates rest on the same clusters
+    skews: Array | None = None  # estimates by the fields of a Skew
 
     @classmethod
     def joined(cls, parts: Sequence["Inference"]) -> "Inference":
@@ -57,7 +59,28 @@ class Inference:
             p_values=merged([part.p_values for part in parts]),
             steps={name: chained([part.steps[name] for part in parts]) for name in steps},
             statistics=merged([part.statistics for part in parts]),
+            skews=np.hstack([part.skew for part in parts]).T,
         )
+
+    @property
+    def skew(self) -> Skew:
+        skews = np.tile(Skew(), (len(self.estimate), 1)) if self.skews is None else self.skews
+        return Skew(*skews.T)
+
+    def reach(self, critical: Array, side: int) -> Array:
+        """How many standard errors from each estimate its interval ends, on this side."""
+        reach = self.skew.reach(critical, side)
+        # A logarithm already allows for some skewness, which must not count twice.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            of_log = np.fmax(critical, np.log1p(reach * self.stderr) / self.stderr)
+        return np.where(self.log_scale, of_log, reach)
+
+    def _unskewed(self, statistic: Array) -> Array:
+        """The critical values at which the intervals would reach this far toward no effect."""
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            of_log = np.fmax(statistic, np.expm1(statistic * self.stderr) / self.stderr)
+        reach, side = np.where(self.log_scale, of_log, statistic), -np.sign(self.distance)
+        return np.asarray(np.minimum(statistic, self.skew.critical(reach, np.nan_to_num(side))))
 
     @property
     def covariance(self) -> Array:
@@ -76,11 +99,12 @@ class Inference:
         student = -stdtrit(np.minimum(freedom, 1e9), ndtr(-normal))
         critical = np.where(np.isfinite(freedom), student, normal)
         centre = self.scaled(self.estimate)
-        ends = centre[:, None] + np.outer(critical * self.stderr, [-1, 1])
+        reach = np.column_stack([self.reach(critical, side) for side in (-1, 1)])
+        ends = centre[:, None] + reach * np.outer(self.stderr, [-1, 1])
         for k, table in self.intervals.items():
-            ends[k] = table[min(CRITICAL_VALUES.searchsorted(critical[k]), len(table) - 1)]
-            if (beyond := critical[k] / CRITICAL_VALUES[-1]) > 1:  # with 1 or 2 degrees of freedom
-                ends[k] = centre[k] + beyond * (ends[k] - centre[k])
+            own = table[np.minimum(CRITICAL_VALUES.searchsorted(reach[k]), len(table) - 1), [0, 1]]
+            beyond = reach[k] / CRITICAL_VALUES[-1]  # over 1 with 1 or 2 degrees of freedom
+            ends[k] = np.where(beyond > 1, centre[k] + beyond * (own - centre[k]), own)
         for k, p_value in self.p_values.items():
             if not (p_value < 2 * ndtr(-normal) or np.isnan(ends[k, 0])):
                 ends[k, 0] = 0  # a zero that its own test accepts stays in the interval
@@ -102,7 +126,8 @@ class Inference:
                 reach = np.abs(table[-1, int(distance[k] < 0)] - distance[k])
                 statistic[k] = CRITICAL_VALUES[-1] * abs(distance[k]) / reach if reach else np.inf
         statistic[list(self.statistics)] = np.abs(list(self.statistics.values()))
-        normal = -ndtri(upper_tail(statistic, self.freedom))  # with the tail that Student's has
+        # With the tail that Student's has.
+        normal = -ndtri(upper_tail(self._unskewed(statistic), self.freedom))
         p_values = boundary.p_value(np.copysign(normal, distance))
         return np.array([self.p_values.get(k, p) for k, p in enumerate(p_values)])
 

@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from sktmle._typing import Array
-from sktmle.inference._allowances import NEGLIGIBLE, Allowances, few_rows_factor
+from sktmle.inference._allowances import Allowances, beyond_chance, few_rows_factor
 from sktmle.inference._intervals import Shape
+from sktmle.inference._skewness import PowerSums, Skew
 from sktmle.inference._units import Shares, Units
 from sktmle.targeting import Curve, rowwise
 
@@ -59,6 +60,7 @@ class Value:
     log_scale: bool = False  # of the influence values, the draws and the interval
     limits: tuple[float, float] = (-np.inf, np.inf)
     shape: Shape | None = None  # of an interval that is not Wald's
+    skew: Skew | None = None  # if more is known of it than its influence values show
     crossing: Crossing | None = None  # of an arm's quantile, from which contrasts get a shape
     root: "Value | None" = None  # of a variance, whose interval is the square of its root's
     arms: "tuple[Value, ...]" = ()  # of a contrast: the control's value and the other's
@@ -121,25 +123,25 @@ class Value:
         sizes /= sizes.max()
         return float(smallest * np.mean(sizes**2) ** 3 / np.mean(sizes**3) ** 2)
 
-    @property
-    def pooled_statistic(self) -> float:
-        """Its arms' difference, over the error that it would have if their residuals were alike.
+    def measured_skew(self, signs: Sequence[float] = (), lenders: "Sequence[Value]" = ()) -> Skew:
+        """``signs`` has that of each arm's part in it. Without them, each arm's skewness tells.
 
-        A small arm that happens to lack the rare large values has a low mean and a low error, and
-        Wald's test is then too sure. NaN if pooling adds nothing to the error, or cannot apply.
+        ``lenders`` are the values of other arms, whose residuals may be like its own.
         """
-        arms = [arm.linearised() for arm in self.arms if len(arm.terms) == 1 and not arm.crossing]
-        if len(arms) != 2:
-            return np.nan
-        totals = self.units.totals(arms[1].influence - arms[0].influence)
-        shares = [term.shares for arm in arms for term in arm.terms.values()]
-        own = np.array([totals[: len(one.of_units)] ** 2 @ (one.of_units > 0) for one in shares])
-        spreads = np.array([one.spread for one in shares])
-        pooled = np.average(own / spreads, weights=1 / spreads) * spreads.sum() / NEGLIGIBLE**2
-        if not pooled > own.sum():
-            return np.nan
-        error = np.sqrt(totals @ totals * pooled / own.sum())
-        return float((arms[1].estimate - arms[0].estimate) / error)
+        totals = self.units.totals(self.influence)
+        if self.is_plain or not 0 < (error := np.linalg.norm(totals)) < np.inf:
+            return Skew()
+        shares = [term.shares for term in self.terms.values()]
+        arms = [PowerSums.of(totals / error, own) for own in shares]
+        if sum(arm.squares for arm in arms) > 1 + 1e-6:  # clusters lie in several arms
+            return Skew(own=beyond_chance(*(np.sum((totals / error) ** k) for k in (3, 6))))
+        others = [
+            PowerSums.of(other.units.totals(other.influence) / error, term.shares)
+            for other in lenders
+            for term in other.terms.values()
+            if other.has_influence
+        ]
+        return Skew.of(arms, signs or [np.copysign(1, arm.cubes) for arm in arms], others)
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:
@@ -196,6 +198,7 @@ class Value:
             draws=None if draws is None else self.estimate + factor * (draws - self.centre),
             log_scale=False,
             shape=None,
+            skew=None,
         )
 
     def linearised(self) -> "Value":

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logit
 
 from sktmle._typing import Array
-from sktmle.inference import Fieller, Inverted, Value, as_correlation, combine
+from sktmle.inference import Fieller, Inverted, Skew, Value, as_correlation, combine
 from sktmle.inputs import Design, check_option
 
 # Rounding to steps of half a standard error adds 4% to the variance, and finer steps are ignored.
@@ -46,7 +46,9 @@ class Contrast(ABC):
                 low, high = self.of_probabilities
                 found = replace(found, limits=(min(low, found.estimate), max(high, found.estimate)))
             if all(part.crossing and part.units is found.units for part in parts):
-                found = self._of_quantiles(found, parts)
+                found = replace(self._of_quantiles(found, parts), skew=Skew())
+            elif is_defined and len(parts) == 2:
+                found = replace(found, skew=_skew(found, parts, gradient))
             has_errors = found.has_influence or found.draws is not None
             if self.has_pole and is_defined and has_errors and found.shape is None:
                 found = replace(found, shape=_fieller(found, parts[0]))
@@ -171,6 +173,15 @@ class Lift(Contrast):
     def scaled(self, arms: Array) -> Array:
         low, high = arms[0].min(axis=-1, keepdims=True), arms[0].max(axis=-1, keepdims=True)
         return np.where((low < 0) & (high >= 0), np.nan, self.value(arms))
+
+
+def _skew(found: Value, parts: Sequence[Value], gradient: Array) -> Skew:
+    """That of the arms' difference, in which their residuals are on one scale."""
+    signs = np.sign(gradient[1]) * np.array([-1.0, 1.0])
+    difference = found if np.array_equal(gradient, signs) else combine(parts, 0.0, signs)
+    # Each part of a joint method's pair, or of two subgroups, may rest on both arms.
+    is_by_arm = len(difference.terms) == sum(len(part.terms) for part in parts) == 2
+    return difference.measured_skew(signs.tolist() if is_by_arm else ())
 
 
 def _fieller(lift: Value, control: Value) -> Fieller:

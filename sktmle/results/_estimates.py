@@ -116,7 +116,7 @@ class Summaries:
         return table
 
     def _tested(self, tests: Tests, simultaneous: bool) -> dict[str, Array]:
-        evidence = self._weighed() if tests.planned_size or tests.adjust else None
+        evidence = self._weighed() if tests.planned_size else None
         with each_warning_once():
             return tests.table(self._estimates()._inference, simultaneous, evidence)
 
@@ -198,7 +198,7 @@ class Summaries:
     def derive(self, function: Callable[[pd.Series], Any]) -> "Estimates":
         """Any smooth function of the estimates, with its interval by the delta method.
 
-        The interval is symmetric, and the p-value tests 0. So for a ratio, derive its logarithm or
+        The p-value tests 0. So for a ratio, derive its logarithm or
         subtract 1. A warning says when the function bends too much for such an interval.
 
         Parameters
@@ -428,8 +428,9 @@ class Estimates(Summaries):
 
     def _lifts(self, tests: Tests) -> pd.DataFrame:
         """Their summary. A share of something that is not positive would mislead, and is NaN."""
+        if tests.planned_size:
+            self._weighed()  # so that the same estimates are too early
         with held_warnings():
-            self._tested(tests, False)  # so that the same estimates are too early
             table = self._compared(Lift())._summary(replace(tests, adjust=None))
         table.loc[~(self._arm(0) > 0), ["estimate", "stderr", "ci_lower", "ci_upper"]] = np.nan
         return table

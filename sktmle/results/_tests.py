@@ -36,8 +36,7 @@ ADJUST_DOC = """
             The correction of the p-values for their number. "stepdown" and "holm" bound the chance
             of any false finding, and the first gains power from the estimates' correlation. With
             ``planned_size`` it cannot, and is the same as "holm". "fdr" bounds the expected share
-            of findings that are false. All first check each test against a pooled variance, which
-            guards a small arm that happens to lack the rare large values.
+            of findings that are false.
 """
 
 
@@ -88,7 +87,7 @@ class Tests:
     def table(
         self, inference: Inference, simultaneous: bool, evidence: "Evidence | None"
     ) -> dict[str, Array]:
-        """The intervals and the p-values. ``adjust`` and ``planned_size`` need the evidence."""
+        """The intervals and the p-values. ``planned_size`` needs the evidence."""
         boundary, is_early = Boundary(self.side), np.zeros(len(inference.estimate), dtype=bool)
         if inference.p_values and (self.side or self.planned_size):
             raise ValueError(
@@ -105,10 +104,8 @@ class Tests:
             "ci_upper": np.where(is_early, np.inf, upper),
             "p_value": p_values,
         }
-        if evidence and self.correction:
-            # Many tests reach far into the tail, where Wald's is at its weakest.
-            pooled = boundary.p_value(np.copysign(evidence.pooled, inference.distance))
-            columns["p_adjusted"] = adjusted = np.where(pooled > p_values, pooled, p_values)
+        if self.correction:
+            columns["p_adjusted"] = adjusted = p_values.copy()
             if (known := ~np.isnan(p_values)).any():
                 correlation = inference.correlation[np.ix_(known, known)]
                 adjusted[known] = boundary.adjusted(adjusted[known], correlation, self.correction)
@@ -117,24 +114,21 @@ class Tests:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the stricter tests need to know of each estimate, besides its error."""
+    """What sequential tests and verdicts need to know of each estimate, besides its error."""
 
     index: pd.Index
     n_rows: int
     events: Array  # that its smallest arm expects
     is_fragile: Array
-    pooled: Array  # its statistic under a pooled variance
 
     @classmethod
     def of(cls, splits: Splits, index: pd.Index, n_rows: int) -> Self:
         events = np.median([[v.expected_events for v in values] for values in splits], axis=0)
-        pooled = np.array([[v.pooled_statistic for v in values] for values in splits])
         return cls(
             index,
             n_rows,
             np.where([np.isnan(v.estimate) for v in splits[0]], np.nan, events),
             np.array([v.is_fragile for v in splits[0]]),
-            pd.DataFrame(pooled).median().to_numpy(),
         )
 
     @property
