@@ -13,7 +13,7 @@ from sktmle._typing import Array, Table, Vector
 from sktmle.analysis._analysis import Analysis, Draws
 from sktmle.analysis._bootstrap import bootstrap, simulate
 from sktmle.analysis._subgroups import Subgroups
-from sktmle.checks import changed_rows_message, positivity_concern, sample_ratio_message
+from sktmle.checks import RawColumns, changed_rows_message, positivity_concern, sample_ratio_message
 from sktmle.estimands import Estimand, Everyone, Solution
 from sktmle.exceptions import (
     DataWarning,
@@ -36,7 +36,7 @@ from sktmle.inputs import (
     with_table,
 )
 from sktmle.learners.engine import limited_threads, spawn_seeds
-from sktmle.methods import Attributes, Problem
+from sktmle.methods import Attributes, Efficient, Problem
 from sktmle.nuisance import FittedModels, Nuisances, Overlap, make_arms
 from sktmle.partitions import Partitioned, learners_on_cluster
 from sktmle.results import Contrast, Estimates
@@ -62,8 +62,13 @@ class Fit:
         problems: Sequence[Problem],
         n_bootstrap: int = 0,
         like: "Fit | None" = None,
+        raw: RawColumns | None = None,
     ) -> "Fit":
-        """From each repeat's problem. ``like`` is the fit of another outcome in the same design."""
+        """From each repeat's problem.
+
+        ``like`` is the fit of another outcome in the same design,
+        with which it may share the ``raw`` columns.
+        """
         first, estimand, design = problems[0], analysis.estimand, problems[0].design
         draws = bootstrap(analysis, first, n_bootstrap) if n_bootstrap else None
         if like is None:
@@ -82,6 +87,13 @@ class Fit:
             warn(message, PositivityWarning)
         estimates, solutions = analysis.estimate(problems, draws)
         values = [value for solution in solutions for value in solution.values]
+        confounding = []
+        if isinstance(analysis.method, Efficient) and not design.is_trial:
+            confounding = (raw or RawColumns(design)).messages(
+                first.overlap, solutions[0].values, estimates._inference.stderr, estimates._index
+            )
+        for message in confounding:
+            warn(message, DataWarning)
         attributes = solutions[0].attributes | {
             "arm_estimates_": _arm_estimates(solutions, len(design.levels)),
             "levels_": np.array([design.levels.labels[arm] for arm in design.arms], dtype=object),
@@ -90,6 +102,7 @@ class Fit:
             "propensity_clip_": first.overlap.bound,
             "population_": estimand.population.describe(design, first.overlap.target),
             "_changed_rows": changed_rows,  # a concern that takes X to find
+            "_confounding": confounding,
             "_sample_ratio": sample_ratio,
             "bootstrap_estimates_": np.empty((0, len(estimates.estimate_))),
         }

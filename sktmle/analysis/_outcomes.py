@@ -13,7 +13,7 @@ from sktmle.analysis._analysis import Analysis
 from sktmle.analysis._family import Family
 from sktmle.analysis._fit import Fit
 from sktmle.analysis._setup import without_covariates
-from sktmle.checks import warn_of_data
+from sktmle.checks import RawColumns, warn_of_data
 from sktmle.estimands import Estimand
 from sktmle.exceptions import Attempts, InferenceWarning, LearnerError, held_messages
 from sktmle.inference import Splits
@@ -150,15 +150,16 @@ class Outcomes:
         self._drop_lost_ratios()
         self.repeats |= self.attempts.each(self.ratios, self._ratio)
         known: list[Problem] = []
-        by_design: dict[int, tuple[Design, Fit]] = {}
+        by_design: dict[int, tuple[RawColumns, Fit | None]] = {}
         values: dict[Hashable, Splits] = {}
 
         def fit_one(name: Hashable, repeats: list[Outcome]) -> Fit:
             analysis, shared = self.analyses[name], known if self.names[1:] else None
             problems = [analysis.problem(outcome, shared) for outcome in repeats]
-            _, like = by_design.get(id(repeats[0].design), (None, None))
-            fit = Fit.of(analysis, problems, n_bootstrap, like)
-            by_design.setdefault(id(repeats[0].design), (repeats[0].design, fit))
+            design = repeats[0].design
+            raw, like = by_design.get(id(design), (RawColumns(design), None))
+            fit = Fit.of(analysis, problems, n_bootstrap, like, raw)
+            by_design.setdefault(id(design), (raw, fit))
             values[name] = fit.shed_values()
             if name in self.untrained:
                 return replace(fit, untrained=self.untrained[name])

@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Table, Vector
+from sktmle.checks._stand_ins import stand_in_message
 from sktmle.exceptions import Attempts, DataWarning, MissingOutcomeWarning, warn
 from sktmle.inputs import (
     Column,
@@ -55,7 +56,8 @@ def warn_of_data(
                 "to confirm this.",
                 MissingOutcomeWarning,
             )
-        for message in sample.copies_of_y(outcome) if sample else ():
+        copies = sample.copies_of_y(outcome) if sample else []
+        for message in filter(None, [stand_in_message(outcome.observed_values), *copies]):
             warn(message, DataWarning)
 
     for message in sample.copies_of_t() if sample else ():

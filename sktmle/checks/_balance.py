@@ -142,7 +142,7 @@ def _level_rates(design: Design, encoder: TableEncoder, in_arm: Array) -> dict[s
     excess, rates = design.weight * (in_arm - np.average(in_arm, weights=design.weight)), {}
     for j, (name, column) in enumerate(zip(column_labels(design.X), encoder.columns_, strict=True)):
         if (labels := labels_of(column)) and len(labels.levels) == MOST_INDICATORS:
-            codes = read_labels(get_column(design.X, j))[0]
+            codes = read_labels(get_column(design.X, j), labels.is_tidied)[0]
             others = np.bincount(codes, design.weight)[codes] - design.weight
             rate = (np.bincount(codes, excess)[codes] - excess) / (others + 1)
             rates[f"{name} (all levels)"] = rate.astype(np.float32)

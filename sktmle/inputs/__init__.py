@@ -1,10 +1,11 @@
 """Whatever users pass, turned into a checked design and outcome."""
 
 from sktmle.inputs._arguments import aligned_vector, check_aligned, read_design, read_outcome
-from sktmle.inputs._columns import MOST_INDICATORS, Column, labels_of
+from sktmle.inputs._columns import Column, labels_of
 from sktmle.inputs._design import Design, ModelErrors, Outcome, Propensity
-from sktmle.inputs._encoder import TableEncoder
+from sktmle.inputs._encoder import TableEncoder, Whole
 from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketches_agree
+from sktmle.inputs._meanings import MOST_INDICATORS
 from sktmle.inputs._ratios import (
     Ratios,
     check_by_group,
@@ -14,7 +15,7 @@ from sktmle.inputs._ratios import (
     warn_of_unlike_gaps,
     with_table,
 )
-from sktmle.inputs._reading import MISSING, read_labels
+from sktmle.inputs._reading import MISSING, read_labels, read_vectors
 from sktmle.inputs._table import (
     append_columns,
     as_array,

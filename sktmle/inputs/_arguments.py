@@ -10,6 +10,7 @@ import pandas as pd
 from sktmle._typing import Array, Table, Vector
 from sktmle.inputs._design import Design, Outcome, Propensity
 from sktmle.inputs._fingerprints import Fingerprint, index_hash
+from sktmle.inputs._outcome_text import as_numeric
 from sktmle.inputs._table import as_array, as_table, column_names, get_column, is_frame
 from sktmle.inputs._treatment import ByLevel, Coding, Levels, by_level, declared_levels
 from sktmle.inputs._vectors import (
@@ -17,7 +18,6 @@ from sktmle.inputs._vectors import (
     as_numbers,
     as_vector,
     as_weights,
-    check_numeric,
     common_index,
 )
 
@@ -58,8 +58,11 @@ def read_design(
     found = {}
     for key, column in columns.items():
         called = f"Y[{key!r}]" if len(columns) > 1 else "Y"
-        found[key] = as_vector(column, called, len(T), "T" if X is None else "X")
-        check_numeric(found[key] if coding.is_effect else found[key][treatment == 1], called)
+        column = as_vector(column, called, len(T), "T" if X is None else "X")
+        is_read = coding.is_effect or column.dtype.kind in "biuf"
+        found[key] = as_numeric(
+            column if is_read else column.astype(object).where(treatment == 1), called
+        )
     return design, found
 
 

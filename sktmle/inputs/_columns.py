@@ -3,7 +3,7 @@
 Stored encoders may lack the fields that have defaults, so those defaults must not change.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,13 +13,12 @@ import pandas as pd
 from sktmle._typing import Array
 from sktmle.exceptions import DataWarning, warn
 from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
-from sktmle.inputs._spellings import Numbers, Spelling
+from sktmle.inputs._spellings import Spelling
+from sktmle.inputs._views import Calendar, Pieces
 
-MOST_INDICATORS = 50  # the most levels of a category that get a column each
 _JUDGED_ROWS = 5000  # enough to place a fence, and quick on a long column
 # Extreme values flatten a column once they make its standard deviation this many times larger.
 _FLATTENED = 4
-_IDENTIFIER = 0.5  # of the rows, in levels seen once
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,9 @@ class Numeric:
         return f"{text}, with extreme values" if self.fence else text
 
     def encode(self, column: pd.Series) -> Array:
-        values = self._values(column)
+        return self.encode_values(self.values(column))
+
+    def encode_values(self, values: Array) -> Array:
         gaps = np.isnan(values)
         outputs = [np.where(gaps, 0.0, (values - self.centre) / self.scale), gaps]
         outputs = outputs[: len(self.names) - bool(self.fence)]
@@ -72,10 +73,10 @@ class Numeric:
             outputs.append(np.where(gaps, 0.0, inside))
         return np.column_stack(outputs)
 
-    def _values(self, column: pd.Series) -> Array:
+    def values(self, column: pd.Series) -> Array:
         name, amounts = self.names[0], read_amounts(column, self.spelling)
-        if amounts is None and not column.map(str).str.contains(r"\d").any():
-            amounts = read_amounts(column, Numbers())  # nothing but words
+        if amounts is None and not (self.kind and column.map(str).str.contains(r"\d").any()):
+            return np.full(len(column), np.nan)  # nothing but words, or nothing was fitted
         if amounts is None or (
             self.kind not in ("", amounts.kind) and not np.isnan(amounts.values).all()
         ):
@@ -98,7 +99,7 @@ class Numeric:
         name = self.names[0]
         if self.names[k] == f"{name} is missing":
             return f"{name} present", f"{name} missing"
-        values = np.nan_to_num(self._values(column), nan=self.centre)
+        values = np.nan_to_num(self.values(column), nan=self.centre)
         low, high = values[below].max(), values[~below].min()
         if self.kind == "number" and np.isin(values, (0, 1)).all():
             return f"{name} == 0", f"{name} == 1"
@@ -156,11 +157,7 @@ class Categorical:
     coded: pd.Index | None = None
 
     def encode(self, column: pd.Series) -> Array:
-        if self.is_tidied:
-            rows, labels = read_labels(column)
-        else:
-            rows = np.arange(len(column))
-            labels = column.astype(object).map(str).where(column.notna().to_numpy(), MISSING)
+        rows, labels = read_labels(column, self.is_tidied)
         flags = pd.Index(self.levels).get_indexer(labels)[rows, None] == np.arange(len(self.levels))
         if self.coded is None:
             return np.asarray(flags)
@@ -175,10 +172,71 @@ class Categorical:
 
 
 @dataclass(frozen=True)
+class Dated:
+    """Dates as a trend, and then the parts of their calendar."""
+
+    trend: Numeric
+    calendar: Calendar
+    parts: Mapping[str, Numeric]
+
+    @property
+    def names(self) -> list[str]:
+        return self.trend.names + _names(self.parts)
+
+    @property
+    def description(self) -> str:
+        return f"{self.trend.description}, with their calendar"
+
+    def encode(self, column: pd.Series) -> Array:
+        values = self.trend.values(column)
+        parts = _encoded(self.parts, self.calendar.parts(values))
+        return np.hstack([self.trend.encode_values(values), *parts])
+
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        if k < (start := len(self.trend.names)):
+            return self.trend.describe_cut(column, k, below)
+        return _cut(self.parts, self.calendar.parts(self.trend.values(column)), k - start, below)
+
+
+@dataclass(frozen=True)
+class InPieces:
+    """Text as the numbers and words that it holds."""
+
+    pieces: Pieces
+    parts: Mapping[str, Numeric]
+    description: str = "the numbers and words in them"
+
+    @property
+    def names(self) -> list[str]:
+        return _names(self.parts)
+
+    def encode(self, column: pd.Series) -> Array:
+        return np.hstack(_encoded(self.parts, self.pieces.parts(column)))
+
+    def describe_cut(self, column: pd.Series, k: int, below: Array) -> tuple[str, str]:
+        return _cut(self.parts, self.pieces.parts(column), k, below)
+
+
+def _names(parts: Mapping[str, Numeric]) -> list[str]:
+    return [name for part in parts.values() for name in part.names]
+
+
+def _encoded(parts: Mapping[str, Numeric], values: Mapping[str, Array]) -> list[Array]:
+    return [part.encode_values(values[key]) for key, part in parts.items()]
+
+
+def _cut(
+    parts: Mapping[str, Numeric], values: Mapping[str, Array], k: int, below: Array
+) -> tuple[str, str]:
+    key, k = [(key, k) for key, part in parts.items() for k in range(len(part.names))][k]
+    return parts[key].describe_cut(pd.Series(values[key]), k, below)
+
+
+@dataclass(frozen=True)
 class Several:
     """A column that is read in several ways, or whose cells are vectors with a part an entry."""
 
-    parts: Sequence[Numeric | Categorical]
+    parts: Sequence[Numeric | Categorical | Dated | InPieces]
     description: str
     is_vector: bool = False
 
@@ -208,71 +266,7 @@ class Several:
         return [pd.Series(entries) for entries in vectors.T]
 
 
-Column: TypeAlias = Numeric | Categorical | Several
-
-
-def fit_column(name: str, column: pd.Series, with_codes: bool) -> tuple[Column, str]:
-    """The column's encoding, and what a user must be told about it."""
-    if (vectors := read_vectors(column)) is not None:
-        entries = [Amounts(values, "number") for values in vectors.T]
-        parts = [Numeric.fit(f"{name}[{j}]", amounts) for j, amounts in enumerate(entries)]
-        return Several(parts, f"vectors of {len(parts)} numbers", is_vector=True), ""
-    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-    amounts = None if is_declared and _are_plain_labels(column) else read_amounts(column)
-    if amounts is None:
-        return _fit_labels(name, column, with_codes)
-    numeric, concerns = Numeric.fit(name, amounts), []
-    if amounts.ambiguity:
-        concerns.append(
-            f"can be read in two ways, and {amounts.ambiguity}. Convert it if that is wrong."
-        )
-    if amounts.loss and not is_declared:
-        concerns.append(
-            f"{amounts.loss}, so it was read both as {amounts.kind}s and as categories. Convert it "
-            "to one of those, to say which it is."
-        )
-    if not (amounts.loss or is_declared):
-        return numeric, "".join(concerns)
-    both = numeric, _fit_labels(name, column, with_codes)[0]
-    return Several(both, f"both {amounts.kind}s and categories"), " It also ".join(concerns)
-
-
-def _are_plain_labels(column: pd.Series) -> bool:
-    """Is there no sense in reading a category's levels as amounts too, as many dates would need?"""
-    labels = read_labels(column)[1]
-    is_code = labels[labels != MISSING].str.fullmatch(r"-?\d+")
-    return len(labels) <= MOST_INDICATORS or bool(is_code.all())
-
-
-def _fit_labels(name: str, column: pd.Series, with_codes: bool) -> tuple[Categorical, str]:
-    rows, labels = read_labels(column)
-    counts = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
-    repeated, known = counts.index[counts > 1], counts.drop(MISSING, errors="ignore")
-    levels = list(
-        counts.index[: 1 if len(counts) == 2 else np.clip(len(repeated), 1, MOST_INDICATORS)]
-    )
-    description, concern = f"{len(counts):,} categories" if len(counts) > 1 else "constant", ""
-    if len(known) > MOST_INDICATORS / 2 and (known == 1).sum() > _IDENTIFIER * known.sum():
-        description = "an identifier or free text"
-        concern = (
-            f"looks like {description}: most of its values, such as {known.index[-1][:40]!r}, "
-            "occur once, and those cannot be adjusted for. Drop it, or turn it into numbers."
-        )
-    if _case_may_matter(column, rows, labels):
-        concern = (
-            "has short labels that differ only in case, as AA, Aa and aa do. They count as one."
-        )
-    coded = repeated if with_codes and len(repeated) > MOST_INDICATORS else None
-    if coded is not None:  # only the large levels keep indicators, with which to find interactions
-        levels = [level for level in levels if counts[level] * MOST_INDICATORS >= len(column)]
-    names = [f"{name}={level}" for level in levels] + [f"{name} (level)"] * (coded is not None)
-    return Categorical(names, levels, True, description, coded), concern
-
-
-def _case_may_matter(column: pd.Series, rows: Array, labels: pd.Series) -> bool:
-    is_short = (labels.str.len() == 2).to_numpy()[rows]
-    forms = column[is_short].astype(str).str.strip().groupby(rows[is_short]).nunique()
-    return bool((forms > 2).any())
+Column: TypeAlias = Numeric | Categorical | Dated | InPieces | Several
 
 
 def labels_of(column: Column) -> Categorical | None:

@@ -1,6 +1,8 @@
 """A raw table as finite numbers, for the presets and for the balance table."""
 
-from typing import Any, Self
+import copy
+from collections.abc import Iterable
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -8,42 +10,70 @@ from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table, Vector
 from sktmle.exceptions import DataWarning, warn
-from sktmle.inputs._columns import fit_column, labels_of
+from sktmle.inputs._columns import Categorical, Column, Numeric, labels_of
+from sktmle.inputs._meanings import fit_column, hides_levels, may_hide_levels
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
 
 _MAX_CELLS = 500_000_000  # 2 GB in single precision
 
+Whole: TypeAlias = tuple[Table, Array]  # a table, and the positions of its rows that have weight
+
 
 class TableEncoder(BaseEstimator):
     """Read each column for what it holds, standardise amounts, and spread categories out.
 
-    Columns keep their order and go by position. The outcome is never used. The output is always
-    an array, whatever scikit-learn's ``transform_output`` says. With ``level_codes``, a category
-    with many levels gets a column of codes, which only ``LevelEffects`` can make sense of.
+    Columns keep their order and go by position. ``fit`` never uses the outcome. The output is
+    always an array, whatever scikit-learn's ``transform_output`` says. With ``level_codes``, a
+    category with many levels gets a column of codes, which only ``LevelEffects`` can read.
     """
 
     def __init__(self, level_codes: bool = False) -> None:
         self.level_codes = level_codes
 
     def fit(self, X: Table, y: Vector = None) -> Self:
+        return self.fit_sample(X, None)
+
+    def fit_sample(self, X: Table, whole: Whole | None) -> Self:
+        """Numbers are scaled on X. Other columns are read from the ``whole`` that it is part of."""
         X = as_table(X)
         if X.shape[0] * X.shape[1] > _MAX_CELLS:
             raise ValueError(
                 f"The presets need X as a dense table, and {X.shape[0]:,} by {X.shape[1]:,} is "
                 "too large. Pass learners of your own, which get sparse X as it is."
             )
-        names = column_labels(X)
-        fits = [
-            fit_column(name, get_column(X, j), self.level_codes) for j, name in enumerate(names)
-        ]
-        self.columns_ = [column for column, _ in fits]
-        self._concerns = [
-            concern and f"Column {name!r} of X {concern}"
-            for name, (_, concern) in zip(names, fits, strict=True)
-        ]
-        self._names = names
+        self._names = column_labels(X)
+        self.columns_: list[Column] = []
+        self._concerns: list[str] = []
+        self._doubtful: list[int] = []
+        for j, name in enumerate(self._names):
+            column = _fullest(X, j, whole)
+            encoding, concern = fit_column(name, column, self.level_codes)
+            self.columns_.append(encoding)
+            self._concerns.append(concern and f"Column {name!r} of X {concern}")
+            self._doubtful += [j] * may_hide_levels(column, encoding)
         return self
+
+    def hidden_levels(self, X: Table, rows: Array, y: Array, has_clusters: bool) -> tuple[int, ...]:
+        """The columns whose exact values, in these rows, predict y as their reading cannot.
+
+        Any amount that describes a cluster would pass for a code, so amounts are then left alone.
+        """
+        return tuple(
+            j
+            for j in self._doubtful
+            if not (has_clusters and isinstance(self.columns_[j], Numeric))
+            and hides_levels(get_column(X, j).iloc[rows], self.columns_[j], y)
+        )
+
+    def with_levels(self, X: Table, positions: Iterable[int], whole: Whole | None) -> Self:
+        """A copy for which each exact value in these columns is a level too."""
+        other = copy.copy(self)
+        other.columns_ = list(self.columns_)
+        for j in positions:
+            column = get_column(X, j) if whole is None else get_column(whole[0], j).iloc[whole[1]]
+            other.columns_[j] = fit_column(self._names[j], column, self.level_codes, True)[0]
+        return other
 
     def fit_transform(self, X: Table, y: Vector = None) -> Array:
         return self.fit(X).transform(X)
@@ -86,7 +116,8 @@ class TableEncoder(BaseEstimator):
     def many_levels(self, X: Table) -> dict[str, Array]:
         """Each row's level, in each category that has codes."""
         coded = [self.sources()[k][0] for k in self.code_columns()]
-        return {self._names[j]: read_labels(get_column(X, j))[0] for j in coded}
+        tidied = {j: cast(Categorical, labels_of(self.columns_[j])).is_tidied for j in coded}
+        return {self._names[j]: read_labels(get_column(X, j), tidied[j])[0] for j in coded}
 
     def sources(self) -> list[tuple[int, int]]:
         """For each output: its column of X, and its place among that column's outputs."""
@@ -96,3 +127,11 @@ class TableEncoder(BaseEstimator):
         """Words for the rows ``below`` a cut in an output column, and for the rest."""
         j, k = self.sources()[position]
         return self.columns_[j].describe_cut(get_column(X, j).rename(self._names[j]), k, below)
+
+
+def _fullest(X: Table, position: int, whole: Whole | None) -> pd.Series:
+    """A sample tells the scale of numbers, but not what levels and spellings there are."""
+    column = get_column(X, position)
+    if whole is None or column.dtype.kind in "biuf" or len(whole[1]) == len(column):
+        return column
+    return get_column(whole[0], position).iloc[whole[1]]

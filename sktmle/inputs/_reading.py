@@ -18,9 +18,11 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", 
 _TIMES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta"}
 _NULLS = ("nan", "nat", "<na>", "none", "null", "n/a", "na", MISSING)  # as gaps are printed
 _GAP_WORDS = re.compile(
-    r"[\W_]*|#.*|unk(nown)?|missing|refused|blank|nil|tbd|n\.? ?[ad]\.?|no (data|answer)"
+    r"unk(nown)?|missing|refused|blank|nil|tbd|n\.? ?[ad]\.?|no (data|answer)"
     r"|not (available|applicable|known|stated|recorded)|don.?t know|prefer not to say"
 )
+_PLACEHOLDERS = re.compile(r"[\W_]*|#.*")  # gaps that cannot mean anything more
+LONGEST_AMOUNT = 100  # characters; the parsers take time that grows faster than a cell's length
 _JUDGED_VALUES = 500  # on which each spelling is tried, as parsing is slow
 _LEAST_READ = 0.8  # of the values with a digit in them, for text to count as amounts
 _POSTCODE_DIGITS = 5  # as in the United States, Germany and France
@@ -36,7 +38,9 @@ class Amounts:
     spelling: Spelling | None = None  # if it was text
     ambiguity: str = ""  # another way to read it
     unread: str = ""  # a value with digits that the spelling could not read
-    loss: str = ""  # why the amounts alone may not tell all that the text does
+    word: str = ""  # one with no digits, that is no word for a gap
+    others: tuple[str, ...] = ()  # the labels that gave no amount, the commonest first
+    may_be_codes: bool = False
 
 
 def read_amounts(column: pd.Series, spelling: Spelling | None = None) -> Amounts | None:
@@ -72,22 +76,28 @@ def read_vectors(column: pd.Series) -> Array | None:
     return None
 
 
-def read_labels(column: pd.Series) -> tuple[Array, pd.Series]:
-    """Each row's position among the distinct tidied labels, and those labels by first appearance.
+def read_labels(column: pd.Series, is_tidied: bool = True) -> tuple[Array, pd.Series]:
+    """Each row's position among the distinct labels, and those labels by first appearance.
 
-    So "North " is "north", and 1, 1.0 and "1" are one label.
+    Tidied, "North " is "north", and 1, 1.0 and "1" are one label.
     """
     try:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # cells that cannot be hashed
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"), use_na_sentinel=False)
-    text = tidy(pd.Series([_as_text(value) for value in distinct], dtype=object))
-    text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).replace("", MISSING)
+    if is_tidied:
+        text = tidy(pd.Series([_as_text(value) for value in distinct], dtype=object))
+        text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).replace("", MISSING)
+    else:
+        cells = distinct.astype(object)
+        text = pd.Series([*map(str, cells)], dtype=object).mask(pd.isna(cells), MISSING)
     merged, labels = pd.factorize(text)
     return merged[codes], pd.Series(labels, dtype=object)
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if np.ndim(value) == 0 and pd.isna(value):
@@ -118,8 +128,10 @@ def _moment(value: Any) -> Any:
 
 def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amounts | None:
     is_null = text.isin(_NULLS).to_numpy()
-    is_gap = is_null | text.str.fullmatch(_GAP_WORDS).to_numpy(bool)
-    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool) & ~is_gap
+    is_blank = is_null | text.str.fullmatch(_PLACEHOLDERS).to_numpy(bool)
+    is_gap = is_blank | text.str.fullmatch(_GAP_WORDS).to_numpy(bool)
+    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool)
+    has_digit = has_digit & ~is_gap & (text.str.len() <= LONGEST_AMOUNT).to_numpy()
     spelling, ambiguity = known, ""
     if known is None and np.sum(~is_gap & ~has_digit) <= min(_MOST_WORDS, has_digit.sum() - 1):
         spelling, ambiguity = _best_spelling(text[has_digit], counts[has_digit])
@@ -133,10 +145,7 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
     is_whole = bool(digits.str.fullmatch(r"\d+").all())
     # A word for a gap explains why numbers came as text. Otherwise someone may have meant labels.
     is_unexplained = is_whole and np.all(is_read | is_null) and 2 < len(digits) <= counts.sum() / 5
-    loss = ""
-    if unread or len(words) + text.eq("none").any() > 1:
-        loss = f"holds {spelling.kind}s and other values, such as {[*unread, *words][0]!r}"
-    elif spelling.kind == "number" and (
+    may_be_codes = spelling.kind == "number" and bool(
         is_unexplained
         or digits.str.match(r"0\d").any()
         or (
@@ -146,9 +155,19 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
             and counts[is_read].mean() > 2
         )
         or len(np.unique(values[is_read])) < len(digits)
-    ):
-        loss = "holds numbers as text that may be codes"
-    return Amounts(values, spelling.kind, spelling, ambiguity, [*unread, ""][0], loss)
+    )
+    kinds = text.mask(is_blank & text.ne("none"), MISSING)[~is_read].to_numpy()
+    sizes = pd.Series(counts[~is_read]).groupby(kinds, sort=False).sum()
+    return Amounts(
+        values,
+        spelling.kind,
+        spelling,
+        ambiguity,
+        unread=[*unread, ""][0],
+        word=[*words, ""][0],
+        others=tuple(sizes.sort_values(ascending=False, kind="stable").index),
+        may_be_codes=may_be_codes,
+    )
 
 
 def _best_spelling(text: pd.Series, counts: Array) -> tuple[Spelling | None, str]:

@@ -41,12 +41,11 @@ def as_table(X: Table) -> Table:
     if sparse.issparse(X):
         X = X.tocsr()
     elif not is_frame(X):
-        array = as_array(X)
-        # NumPy would turn the numbers of a mixed list into text.
-        is_mixed = isinstance(X, list | tuple) and array.dtype.kind in "US"
-        X = np.asarray(X, dtype=object) if is_mixed else array
+        X = _from_rows(X) if isinstance(X, list | tuple) else as_array(X)
     elif isinstance(X, pd.DataFrame) and _has_odd_names(X):
         X = X.set_axis([str(name) for name in X.columns], axis=1)
+    elif nw.dependencies.is_pyarrow_table(X):
+        X = _without_views(X)
     if len(X.shape) != 2:
         raise ValueError(
             f"X must be 2-D, rows by columns, and has shape {X.shape}. Reshape your data: "
@@ -61,6 +60,28 @@ def as_table(X: Table) -> Table:
                 f"(shape={tuple(X.shape)}) while a minimum of 1 is required."
             )
     return X
+
+
+def _from_rows(rows: Sequence[Any]) -> Array:
+    """NumPy would turn a mixed list's numbers into text, and pad all cells to the longest."""
+    cells = np.asarray(rows, dtype=object)
+    has_text = any(issubclass(own, str | bytes) for own in set(map(type, cells.flat)))
+    return cells if has_text else as_array(rows)
+
+
+def _without_views(table: Any) -> Any:
+    """Arrow cannot select rows from its view types, and can from their plain forms."""
+    for j, field in enumerate(table.schema):
+        if (kind := str(field.type)) in ("string_view", "binary_view"):
+            plain = table.column(j).cast(f"large_{kind.removesuffix('_view')}")
+            table = table.set_column(j, field.name, plain)
+        elif "string_view" in kind:  # inside a dictionary, a list or a struct
+            values, array = table.column(j).to_pylist(), nw.dependencies.get_pyarrow().array
+            plain = (
+                array(values).dictionary_encode() if "dictionary" in kind[:10] else array(values)
+            )
+            table = table.set_column(j, field.name, plain)
+    return table
 
 
 def _has_odd_names(X: pd.DataFrame) -> bool:
@@ -128,7 +149,11 @@ def as_series(values: Any) -> pd.Series:
         series = nw.from_native(values, series_only=True)
         if series.dtype in (nw.Categorical, nw.Enum):
             return pd.Series(series.to_list(), dtype="category")
+        if zone := getattr(series.dtype, "time_zone", None):
+            moments = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+            return pd.Series(moments).dt.tz_localize("UTC").dt.tz_convert(zone)
         plain = series.dtype.is_numeric() or series.dtype.is_temporal()
+        plain = plain and series.dtype not in (nw.Int128, nw.UInt128)  # which NumPy lacks
         values = series.to_numpy() if plain else series.to_list()
     return pd.Series(values)
 

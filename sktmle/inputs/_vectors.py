@@ -44,7 +44,6 @@ def as_vector(values: Vector, name: str, n_rows: int | None, of: str = "X") -> p
 
 
 def check_numeric(series: pd.Series, name: str) -> None:
-    """Text is refused even where it could be parsed."""
     for value in () if series.dtype.kind in "biuf" else series.dropna():
         if not isinstance(value, Number | np.bool_) or isinstance(value, complex):
             raise ValueError(

@@ -35,7 +35,7 @@ class SharedRidge:
 
     def __init__(self, design: Design, level_codes: bool) -> None:
         table = take(design.X, design.counted_rows(_READING_ROWS))
-        self.encoder = TableEncoder(level_codes).fit(table)
+        self.encoder = TableEncoder(level_codes).fit_sample(table, (design.X, design.weighted_rows))
         self.X = design.X
         self.encode: Callable[..., Array] = self.encoder.transform
 

@@ -92,7 +92,8 @@ class FittedModels:
         """How the presets read each column, if any model is one."""
         models = self.propensity, *self.outcomes, self.missingness
         encoders = [model._preprocessor for model in models if model is not None]
-        return next((e.summary() for e in encoders if isinstance(e, TableEncoder)), None)
+        tables = [e.summary() for e in encoders if isinstance(e, TableEncoder)]
+        return max(tables, key=lambda table: table["n_outputs"].sum(), default=None)
 
     def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}

@@ -36,11 +36,16 @@ def fit_on_subsample(
     X = models[0].X
     small = replace(design.take(rows, take(X, rows)), splits=resampled_splits(design.splits, rows))
     restricted = [_restricted(model, small, rows, inverse, thinning) for model in models]
+    libraries = fit_libraries(restricted, runner, whole=(X, design.weighted_rows))
     predictors = [
         _Predictor.of(model, library, with_tails)
-        for model, library in zip(models, fit_libraries(restricted, runner), strict=True)
+        for model, library in zip(models, libraries, strict=True)
     ]
-    del small, restricted  # the sample is the largest thing held, and the predictions need room
+    del (
+        small,
+        restricted,
+        libraries,
+    )  # the predictions need the room that the sample takes
     dither = np.random.default_rng(dithering).integers(256, size=len(design), dtype=np.uint8)
     arrays = iter(by_row(X, partial(_predict_block, predictors), folds, dither))
     return [predictor.assembled(arrays) for predictor in predictors]

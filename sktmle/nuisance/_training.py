@@ -255,7 +255,8 @@ class Learners:
         if isinstance(encoder := held_out.model._preprocessor, TableEncoder):
             return encoder
         rows = design.counted_rows(self.train_size or len(design))
-        return TableEncoder(level_codes=True).fit(take(design.X, rows))
+        whole = design.X, design.weighted_rows
+        return TableEncoder(level_codes=True).fit_sample(take(design.X, rows), whole)
 
     def _propensity(self, held_out: HeldOut, outcomes: Sequence[Outcome]) -> Propensity:
         design, chances, learner = outcomes[0].design, held_out.values, self.propensity

@@ -171,6 +171,7 @@ def _of_one(fit: Fit) -> Diagnostics:
     if outcome.denominator is not None:  # its two columns speak for their own models
         checks["outcome_calibration"] = checks["outcome_calibration"][0].head(0), []
     concerns = [worry for _, worries in checks.values() for worry in worries]
+    concerns += fit.attributes.get("_confounding", [])
     return Diagnostics(
         concerns=[*concerns, *filter(None, [fit.attributes.get("_changed_rows")])],
         share_clipped=overlap.share_clipped,

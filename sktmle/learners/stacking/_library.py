@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 
 from sktmle._typing import Array, Learner, Prediction, Table
 from sktmle.exceptions import LearnerError, LearnerWarning, held_warnings, warn
-from sktmle.inputs import TableEncoder, check_preset_columns, take
+from sktmle.inputs import TableEncoder, Whole, check_preset_columns, take
 from sktmle.learners.engine import (
     WHOLE,
     WHOLE_BESIDE_TREES,
@@ -36,6 +36,7 @@ from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regre
 from sktmle.learners.stacking._levels import ClassLevelEffects, LevelEffects
 
 _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless one, and quick
+_JUDGED_ROWS = 50_000  # on which whole numbers are judged to be codes
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
 
@@ -201,16 +202,20 @@ def library_table(names: Sequence[str], risks: Array, weights: Array) -> pd.Data
 
 
 def fit_libraries(
-    models: Sequence[Model], runner: Runner, cache: Preprocessed | None = None
+    models: Sequence[Model],
+    runner: Runner,
+    cache: Preprocessed | None = None,
+    whole: Whole | None = None,
 ) -> list[FittedLibrary]:
     """Fit every member of every model on each of its splits, as one flat list of tasks.
 
-    Calls may share a ``cache`` for as long as their tables exist.
+    Calls may share a ``cache`` for as long as their tables exist. If the models' rows are a
+    sample, the presets learn what each column holds from the ``whole``.
     """
     for model in models:
         model.check()
     cache = {} if cache is None else cache
-    models = [_preprocessed(model, cache) for model in models]
+    models = [_preprocessed(model, cache, whole) for model in models]
     return _fit_members(models, _screen(models, runner), runner, "Fitting learners")
 
 
@@ -270,7 +275,7 @@ def _takes_all_rows(member: Learner) -> bool:
     return getattr(last_step(member), "takes_all_rows", False)
 
 
-def _preprocessed(model: Model, cache: Preprocessed) -> Model:
+def _preprocessed(model: Model, cache: Preprocessed, whole: Whole | None) -> Model:
     """Apply the library's preprocessor. It sees no outcome, so all folds and models share it."""
     template = model.library.preprocessor
     if template is None or model.preprocessor is not None:
@@ -278,13 +283,23 @@ def _preprocessed(model: Model, cache: Preprocessed) -> Model:
     preprocessor = prepared(template, model.seed)
     counted = None if model.weight is None or model.weight.all() else np.flatnonzero(model.weight)
     if (key := (id(model.X), _identity(model, preprocessor, counted))) not in cache:
-        if counted is None:
-            cache[key] = preprocessor, fit_transform(preprocessor, model.X)
+        table = model.X if counted is None else take(model.X, counted)
+        if isinstance(preprocessor, TableEncoder):
+            encoded = preprocessor.fit_sample(table, whole).transform(model.X)
         else:
-            fit_transform(preprocessor, take(model.X, counted))
-            cache[key] = preprocessor, preprocessor.transform(model.X)
+            encoded = fit_transform(preprocessor, table)
+            encoded = encoded if counted is None else preprocessor.transform(model.X)
+        cache[key] = preprocessor, encoded
     if isinstance(encoder := cache[key][0], TableEncoder):
         encoder.warn_of_concerns()
+        # This one choice looks at the target: a yes or no for a column is too little to overfit.
+        rows = np.flatnonzero(model.usable if counted is None else model.usable * model.weight)
+        rows = rows[:: 1 + len(rows) // _JUDGED_ROWS]
+        hidden = encoder.hidden_levels(model.X, rows, model.y[rows], model.groups is not None)
+        if hidden and (key := (key[0], f"{key[1]} {hidden}")) not in cache:
+            whole = whole or (None if counted is None else (model.X, counted))
+            fuller = encoder.with_levels(model.X, hidden, whole)
+            cache[key] = fuller, fuller.transform(model.X)
     return replace(model, preprocessor=cache[key][0], X=cache[key][1])
 
 

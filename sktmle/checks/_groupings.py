@@ -1,0 +1,142 @@
+"""Ways to sort the rows of a raw column into groups, which owe nothing to how it was read."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sktmle._typing import Array
+from sktmle.inputs import read_labels, read_vectors
+
+_FEW_VALUES = 10  # whose own groups show all that there is to see
+_RUNS = 8  # of an order, each of which holds enough rows to show a weak trend
+_NEIGHBOURS = 6  # rows to a short run, which follows any cycle or code that is coarser than it is
+_CHARACTERS = 200  # of a cell, from which its parts are taken
+_PLACES = 0, 1, 2, 3, 4, 5, -1, -2  # of a cell's characters, numbers and words
+_COMMON_WORDS = 30
+_DAY = 86_400
+_DIGITS, _LETTERS = re.compile(r"\d+"), re.compile(r"[^\W\d_]+|[^\w\s]")
+
+
+class Aspect(NamedTuple):
+    words: str  # as in "its last digits"
+    remedy: str
+
+
+_AS_LABELS = Aspect("its exact values", "If they are labels, give it the category dtype")
+_AS_LEVELS = Aspect("its exact values", "Add columns that describe its levels")
+_BY_SIZE = Aspect("its size", "Add a transform of it, or use more flexible learners")
+_BY_CYCLE = Aspect("its last digits or a cycle", "Add the part that repeats as a column")
+_BY_CALENDAR = Aspect("the calendar", "Add the weekday, hour or season that matters as a column")
+_BY_ORDER = Aspect("its order", "Convert it to the number or date that it stands for")
+_BY_NUMBERS = Aspect("the numbers in it", "Convert it to numbers in one unit, a column for each")
+_BY_WORDS = Aspect("the words or letters in it", "Split the parts that matter into columns")
+
+
+@dataclass(frozen=True)
+class Groupings:
+    """Those of one column. Rows are summed by their distinct values, and those by their groups."""
+
+    values: Array  # each row's position among the distinct values
+    aspects: list[Aspect]
+    groups: Array  # groupings by distinct values: numbers that run on from one grouping to the next
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Groupings | None":
+        if read_vectors(column) is not None:
+            return None
+        is_time = column.dtype.kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype)
+        if is_time or column.dtype.kind in "biuf":
+            numbers = _seconds(column) if is_time else column.to_numpy(float, na_value=np.nan)
+            distinct, values = np.unique(numbers, return_inverse=True)
+            more = _of_numbers(distinct, np.bincount(values), is_time)
+        else:
+            values, labels = read_labels(column, is_tidied=False)
+            more = _of_text(labels, np.bincount(values))
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                places = pd.Series(column.cat.codes.to_numpy(float)).groupby(values).first()
+                more = iter([*_runs(_BY_ORDER, places.to_numpy(), np.bincount(values)), *more])
+        n_values = values.max() + 1
+        found = [] if n_values <= _FEW_VALUES else list(more)
+        if n_values < len(values):
+            is_number = column.dtype.kind in "iuf"
+            found.append((_AS_LABELS if is_number else _AS_LEVELS, np.arange(n_values)))
+        if not found:
+            return None
+        groups = np.array([codes for _, codes in found], dtype=np.int32)
+        groups[1:] += np.cumsum(groups.max(axis=1) + 1, dtype=np.int32)[:-1, None]
+        return cls(values, [aspect for aspect, _ in found], groups)
+
+    def totals(self, table: Array) -> Array:
+        """The sum of the table's rows in each group."""
+        return np.asarray(_summing(self.groups) @ (_summing(self.values[None]) @ table))
+
+    def by_grouping(self, of_groups: Array) -> Array:
+        return np.asarray(np.add.reduceat(of_groups, self.groups.min(axis=1)))
+
+
+def _summing(groups: Array) -> sparse.csc_array:
+    """The matrix that adds each item to its group in each row of ``groups``."""
+    starts = np.arange(groups.shape[1] + 1) * len(groups)
+    return sparse.csc_array((np.ones(groups.size, np.float32), groups.T.ravel(), starts))
+
+
+def _seconds(times: pd.Series) -> Array:
+    values = (times.dt.tz_localize(None) if times.dtype.kind == "M" else times).to_numpy()
+    return np.asarray((values - np.zeros((), values.dtype)) / np.timedelta64(1, "s"))
+
+
+def _runs(aspect: Aspect, keys: Array, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
+    """Long runs and short runs of rows in the order of their keys. Equal keys stay together."""
+    codes = np.unique(keys, return_inverse=True)[1]
+    own = np.bincount(codes, sizes)
+    middles = np.cumsum(own) - own / 2
+    for length in (own.sum() / _RUNS, _NEIGHBOURS):
+        yield aspect, (middles // length).astype(int)[codes]
+
+
+def _of_numbers(distinct: Array, sizes: Array, is_time: bool) -> Iterator[tuple[Aspect, Array]]:
+    yield from _runs(_BY_CALENDAR if is_time else _BY_SIZE, distinct, sizes)
+    numbers = np.nan_to_num(distinct, posinf=0, neginf=0).clip(-1e18, 1e18)
+    periods: tuple[float, ...] = ()
+    if is_time or np.median(numbers) > 1000 * _DAY:
+        periods = (_DAY, 7 * _DAY, 365.25 * _DAY)
+    if not is_time and np.allclose(100 * numbers[:100], np.round(100 * numbers[:100]), 0, 1e-4):
+        periods += (1, 7, 10, 24, 100, 1000)  # as in prices, counts of days or hours, and codes
+    for period in periods:
+        if np.ptp(numbers) > period:
+            place = np.round(numbers % period / period, 6)
+            yield next(_runs(_BY_CALENDAR if is_time else _BY_CYCLE, place, sizes))
+
+
+def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
+    cells = [label[:_CHARACTERS] for label in labels]
+    for keys in (cells, [label[: -_CHARACTERS - 1 : -1] for label in labels]):
+        yield from _runs(_BY_ORDER, pd.factorize(pd.Series(keys), sort=True)[0], sizes)
+    yield next(_runs(_BY_WORDS, np.array([len(label) for label in labels]), sizes))
+    numbers = [_DIGITS.findall(cell) for cell in cells]
+    joined = np.array([float("".join(own) or "nan") for own in numbers])
+    yield from _runs(_BY_NUMBERS, joined, sizes)
+    words = [_LETTERS.findall(cell) for cell in cells]
+    for k in _PLACES:
+        for parts in (cells, words):
+            if 1 < (codes := pd.factorize(pd.Series(_at(parts, k, "")))[0]).max() + 1 < len(cells):
+                yield _BY_WORDS, codes
+        if not np.isnan(found := np.array(_at(numbers, k, "nan"), dtype=float)).all():
+            yield from _runs(_BY_NUMBERS, found, sizes)
+    held = [dict.fromkeys(_LETTERS.findall(label.lower())) for label in labels]
+    counts: Counter[str] = Counter()
+    for own, size in zip(held, sizes.tolist(), strict=True):
+        counts.update(dict.fromkeys(own, size))
+    total = sizes.sum()
+    for word in sorted(counts, key=lambda word: abs(2 * counts[word] - total))[:_COMMON_WORDS]:
+        yield _BY_WORDS, np.array([word in own for own in held], dtype=int)
+
+
+def _at(parts: list[str] | list[list[str]], place: int, default: str) -> list[str]:
+    return [own[place] if -len(own) <= place < len(own) else default for own in parts]

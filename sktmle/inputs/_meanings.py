@@ -1,0 +1,184 @@
+"""What a column may mean. Where it could be several things, the learners get each of them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2, rankdata
+
+from sktmle._typing import Array
+from sktmle.inputs._columns import Categorical, Column, Dated, InPieces, Numeric, Several
+from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
+from sktmle.inputs._views import Calendar, Pieces
+
+MOST_INDICATORS = 50  # the most levels of a category that get a column each
+_IDENTIFIER = 0.5  # of the rows, in levels seen once
+_SMALL_LEVEL, _MANY_IN_SMALL_LEVELS = 5, 0.25  # rows, and the share of all rows in such levels
+_LONGEST_NAME = 60  # characters of a level that are shown
+_FEWEST_CODES = 12  # the splines and trees give each of fewer whole numbers an effect of its own
+_CHANCE = 1e-4  # that a column's exact values are taken to matter when they do not
+
+
+def fit_column(
+    name: str, column: pd.Series, with_codes: bool, is_exact: bool = False
+) -> tuple[Column, str]:
+    """The column's encoding, and what a user must be told about it.
+
+    If it ``is_exact``, every distinct value is a level, whatever else it may be.
+    """
+    if (vectors := read_vectors(column)) is not None:
+        entries = [Amounts(values, "number") for values in vectors.T]
+        parts = [Numeric.fit(f"{name}[{j}]", amounts) for j, amounts in enumerate(entries)]
+        return Several(parts, f"vectors of {len(parts)} numbers", is_vector=True), ""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    is_plain = is_declared and _are_few_and_large(np.bincount(read_labels(column)[0]))
+    views: list[Numeric | Categorical | Dated | InPieces] = []
+    concern = ""
+    if (amounts := None if is_plain else read_amounts(column)) is not None:
+        views.append(_fit_amounts(name, column, amounts))
+        if amounts.ambiguity:
+            concern = (
+                f"can be read in two ways, and {amounts.ambiguity}. Convert it if that is wrong."
+            )
+        # The flag for gaps stands for one of the cells that are not amounts.
+        if words := [word for word in amounts.others if word != MISSING][
+            MISSING not in amounts.others :
+        ]:
+            views.append(_levels(name, words[:MOST_INDICATORS], "words"))
+    is_text = amounts is None or len(amounts.others) > MOST_INDICATORS
+    if amounts is None or is_text or is_declared or is_exact or amounts.may_be_codes:
+        rows, labels = read_labels(column)
+        pieces = None
+        if is_text and not _are_few_and_large(counts := np.bincount(rows)):
+            pieces = Pieces.fit(labels, counts)
+            if found := _fit_parts(name, pieces.parts(column), has_gaps=True):
+                views.append(InPieces(pieces, found))
+        is_tidied = not ((is_declared or is_exact) and _has_variants(column, labels))
+        if not is_tidied:
+            rows, labels = read_labels(column, is_tidied=False)
+        sizes = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
+        views.append(replace(_fit_labels(name, sizes, with_codes), is_tidied=is_tidied))
+        if amounts is None and pieces is not None and (concern := _too_fine(sizes, pieces)):
+            views[-1] = replace(views[-1], description="an identifier or free text")
+    if len(views) == 1:
+        return views[0], concern
+    shown = views if amounts else views[::-1]
+    return Several(views, ", and ".join(view.description for view in shown)), concern
+
+
+def _fit_amounts(name: str, column: pd.Series, amounts: Amounts) -> Numeric | Dated:
+    numeric, values, calendar = Numeric.fit(name, amounts), amounts.values, None
+    if numeric.kind == "date":
+        calendar = Calendar.of_dates(column)
+    elif numeric.kind == "number" and Calendar.of_numbers(numeric.centre, numeric.centre):
+        calendar = Calendar.of_numbers(*np.nanquantile(values, [0.01, 0.99]))
+    if calendar is None:
+        return numeric
+    parts = _fit_parts(name, calendar.parts(values, are_chosen=False), has_gaps=False)
+    return Dated(numeric, calendar, parts) if parts else numeric
+
+
+def _fit_parts(name: str, parts: Mapping[str, Array], has_gaps: bool) -> dict[str, Numeric]:
+    """Those that vary. Unless each ``has_gaps`` of its own, none needs a flag for them."""
+    found = {}
+    for key, values in parts.items():
+        if len(known := values[~np.isnan(values)]) and (
+            np.ptp(known) or (has_gaps and len(known) < len(values))
+        ):
+            found[key] = Numeric.fit(
+                f"{name} ({key})", Amounts(values if has_gaps else known, "number")
+            )
+    return found
+
+
+def _are_few_and_large(sizes: Array) -> bool:
+    """Can each level be adjusted for by itself, so that nothing is gained by looking inside it?"""
+    return len(sizes) <= MOST_INDICATORS / 2 or (
+        len(sizes) <= MOST_INDICATORS and _share_in_small_levels(sizes) < _MANY_IN_SMALL_LEVELS
+    )
+
+
+def _share_in_small_levels(sizes: Array) -> float:
+    return float(sizes[sizes < _SMALL_LEVEL].sum() / sizes.sum())
+
+
+def _has_variants(column: pd.Series, tidied: pd.Series) -> bool:
+    return len(read_labels(column, is_tidied=False)[1]) > len(tidied)
+
+
+def _levels(name: str, levels: list[str], description: str) -> Categorical:
+    names = [f"{name}={level[:_LONGEST_NAME]}" for level in levels]
+    return Categorical(names, levels, True, description)
+
+
+def _fit_labels(name: str, sizes: pd.Series, with_codes: bool) -> Categorical:
+    """From the number of rows in each level, the largest first."""
+    repeated = sizes.index[sizes > 1]
+    levels = sizes.index[: 1 if len(sizes) == 2 else np.clip(len(repeated), 1, MOST_INDICATORS)]
+    description = f"{len(sizes):,} categories" if len(sizes) > 1 else "constant"
+    if not with_codes or len(repeated) <= MOST_INDICATORS:
+        return _levels(name, list(levels), description)
+    # Only the large levels keep indicators, with which to find interactions.
+    large = _levels(name, list(levels[sizes[levels] * MOST_INDICATORS >= sizes.sum()]), description)
+    return replace(large, names=[*large.names, f"{name} (level)"], coded=repeated)
+
+
+def _too_fine(sizes: pd.Series, pieces: Pieces) -> str:
+    """Words for text whose levels are too small to adjust for, or nothing."""
+    known = sizes.drop(MISSING, errors="ignore")
+    is_unique = (known == 1).sum() > _IDENTIFIER * known.sum()
+    share = _share_in_small_levels(sizes.to_numpy())
+    if not is_unique and (pieces.is_laid_out or share < _MANY_IN_SMALL_LEVELS):
+        return ""
+    return (
+        f"looks like an identifier or free text: {share:.0%} of the rows have a value, such as "
+        f"{known.index[-1][:40]!r}, that under {_SMALL_LEVEL} rows share. Only the numbers and "
+        "common words in those can be adjusted for. Drop it, or turn it into numbers."
+    )
+
+
+def may_hide_levels(column: pd.Series, encoding: Column) -> bool:
+    """Could its whole numbers be codes, or its labels' case and spacing mean something?"""
+    if isinstance(encoding, Numeric):
+        if encoding.kind != "number" or column.dtype.kind == "b":
+            return False
+        first = column.iloc[:100]
+        return bool(first.dtype.kind != "f" or not (first % 1).any())
+    last = encoding.parts[-1] if isinstance(encoding, Several) else encoding
+    is_merged = isinstance(last, Categorical) and last.is_tidied and column.dtype.kind == "O"
+    return is_merged and _has_variants(column, read_labels(column)[1])
+
+
+def hides_levels(column: pd.Series, encoding: Column, y: Array) -> bool:
+    """Do the exact values of such a column say something of y that its encoding cannot?"""
+    y = rankdata(y)
+    if isinstance(encoding, Numeric):
+        values = encoding.values(column)
+        return _is_rough(values[known := ~np.isnan(values)], y[known])
+    exact, tidied = (read_labels(column, is_tidied)[0] for is_tidied in (False, True))
+    within, among = (np.sum((y - _level_means(codes, y)[codes]) ** 2) for codes in (exact, tidied))
+    freedom, noise = exact.max() - tidied.max(), within / max(len(y) - exact.max() - 1, 1)
+    return bool(freedom > 0 and among - within > chi2.isf(_CHANCE, freedom) * noise)
+
+
+def _level_means(codes: Array, y: Array) -> Array:
+    return np.asarray(np.bincount(codes, y) / np.bincount(codes))
+
+
+def _is_rough(values: Array, y: Array) -> bool:
+    """Do the means of y at neighbouring values differ as those of codes do, and no amount's?"""
+    codes, distinct = pd.factorize(values, sort=True)
+    if not _FEWEST_CODES <= len(distinct) <= len(values) / 2:
+        return False
+    sizes, means = np.bincount(codes), _level_means(codes, y)
+    noise = np.sum((y - means[codes]) ** 2) / (len(y) - len(sizes))
+    bends = means[1:-1] - (means[:-2] + means[2:]) / 2
+    # The last term is a bend too slight to matter, however many rows show it.
+    variances = noise * (1 / sizes[1:-1] + (1 / sizes[:-2] + 1 / sizes[2:]) / 4) + y.var() / 1000
+    if not variances.all():
+        return False
+    # The cap keeps a few steps in a true amount from counting. Neighbouring bends share their
+    # means, which halves the degrees of freedom.
+    total = np.minimum(bends**2 / variances, 9).sum()
+    return bool(total / 2 > chi2.isf(_CHANCE, len(bends) / 2))
