@@ -112,7 +112,7 @@ class RawColumns:
 
 
 def _errors(design: Design, overlap: Overlap, value: Value, rows: Array) -> tuple[Array, Array]:
-    """Rows by arms: the weight beyond the row's share, and the weighted residual's part in a value."""
+    """Rows by arms: the weight beyond the row's share, and its residual's part in the value."""
     excess, residual = [], []
     for level, arm in zip(overlap.levels, overlap.arms, strict=True):
         term = value.terms.get(design.levels.labels[level])

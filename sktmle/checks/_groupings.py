@@ -102,13 +102,16 @@ def _runs(aspect: Aspect, keys: Array, sizes: Array) -> Iterator[tuple[Aspect, A
 
 def _of_numbers(distinct: Array, sizes: Array, is_time: bool) -> Iterator[tuple[Aspect, Array]]:
     yield from _runs(_BY_CALENDAR if is_time else _BY_SIZE, distinct, sizes)
-    numbers = np.nan_to_num(distinct, posinf=0, neginf=0).clip(-1e18, 1e18)
-    periods: tuple[float, ...] = ()
+    is_known = np.abs(distinct) < 1e18
+    numbers = np.where(is_known, distinct, distinct[is_known.argmax()] if is_known.any() else 0)
+    periods: set[float] = set()
     if is_time or np.median(numbers) > 1000 * _DAY:
-        periods = (_DAY, 7 * _DAY, 365.25 * _DAY)
+        periods |= {_DAY, 7 * _DAY, 365.25 * _DAY}
     if not is_time and np.allclose(100 * numbers[:100], np.round(100 * numbers[:100]), 0, 1e-4):
-        periods += (1, 7, 10, 24, 100, 1000)  # as in prices, counts of days or hours, and codes
-    for period in periods:
+        periods |= {1, 7, 10, 24, 100, 1000}  # as in prices, counts of days or hours, and codes
+    elif not is_time and np.median(numbers) > np.ptp(numbers):
+        periods |= {1, 7}  # days since some distant start
+    for period in sorted(periods):
         if np.ptp(numbers) > period:
             place = np.round(numbers % period / period, 6)
             yield next(_runs(_BY_CALENDAR if is_time else _BY_CYCLE, place, sizes))
@@ -116,7 +119,11 @@ def _of_numbers(distinct: Array, sizes: Array, is_time: bool) -> Iterator[tuple[
 
 def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
     cells = [label[:_CHARACTERS] for label in labels]
-    for keys in (cells, [label[: -_CHARACTERS - 1 : -1] for label in labels]):
+    plain = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
+    if sizes @ np.isfinite(plain) > sizes.sum() / 2:
+        yield from _of_numbers(plain, sizes, is_time=False)
+    padded, backwards = [c.rjust(_CHARACTERS) for c in cells], [c[::-1] for c in cells]
+    for keys in (cells, padded, backwards):
         yield from _runs(_BY_ORDER, pd.factorize(pd.Series(keys), sort=True)[0], sizes)
     yield next(_runs(_BY_WORDS, np.array([len(label) for label in labels]), sizes))
     numbers = [_DIGITS.findall(cell) for cell in cells]

@@ -148,11 +148,12 @@ def mean_values(
 ) -> Solution:
     """The arms' means, with their allowances and with what makes them fragile."""
     values, rarer = [], {}
+    by_arm = [task.arm.y[task.arm.rows] for task in tasks]
+    usual, counts = _usual_and_others(by_arm, is_binary)
     for k, (level, task, mean) in enumerate(zip(problem.overlap.levels, tasks, means, strict=True)):
-        y = task.arm.y[task.arm.rows]
-        rarer[problem.design.arm_name(level)] = n_events = int(
-            min(total := y.sum(), len(y) - total)
-        )
+        y, rarer[problem.design.arm_name(level)] = by_arm[k], counts[k]
+        # Amounts that are merely scarce in an arm by chance are what its interval allows for.
+        expected = 0 if is_binary else sum(counts) * len(y) / sum(map(len, by_arm))
         value = problem.value(
             mean.estimate,
             problem.blank.influence if mean.influence is None else mean.influence,
@@ -161,19 +162,30 @@ def mean_values(
             n_iter=mean.n_iter,
             is_probability=is_binary,
             is_constant=np.ptp(y) == 0,
-            is_fragile=is_binary and n_events < FEWEST_EVENTS,
+            is_fragile=usual is not None and max(counts[k], expected) < FEWEST_EVENTS,
         )
         values.append(value)
     if all(value.is_constant for value in values):
         message = f"{name} is constant within arms, so there is no standard error: stderr_ is NaN."
         return Solution(values, [(SmallSampleWarning, message)])
     if any(value.is_fragile for value in values):
+        what = f"The rarer value of {name}" if is_binary else f"{name} other than {usual:g}"
         message = (
-            f"The rarer value of {name} occurs only this often: {rarer}. With under "
+            f"{what} occurs only this often: {rarer}. With under "
             f"{FEWEST_EVENTS} in an arm, the interval is too narrow to trust."
         )
         return Solution(values, [(SmallSampleWarning, message)])
     return Solution(values)
+
+
+def _usual_and_others(by_arm: list[Array], is_binary: bool) -> tuple[float | None, list[int]]:
+    """The value that most rows have, if any, and each arm's count of events: rows without it."""
+    if is_binary:
+        return 0.0, [int(min(total := y.sum(), len(y) - total)) for y in by_arm]
+    largest = max(by_arm, key=len)
+    usual = float(np.quantile(largest[:: 1 + len(largest) // 1000], 0.5, method="lower"))
+    counts = [int(np.count_nonzero(y != usual)) for y in by_arm]
+    return usual if 2 * sum(counts) < sum(map(len, by_arm)) else None, counts
 
 
 def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bool) -> ArmTerm:

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
 
 from sktmle._typing import Array, Table, Vector
@@ -59,11 +60,12 @@ class TableEncoder(BaseEstimator):
 
         Any amount that describes a cluster would pass for a code, so amounts are then left alone.
         """
+        ranks = rankdata(y) if self._doubtful else y
         return tuple(
             j
             for j in self._doubtful
             if not (has_clusters and isinstance(self.columns_[j], Numeric))
-            and hides_levels(get_column(X, j).iloc[rows], self.columns_[j], y)
+            and hides_levels(get_column(X, j).iloc[rows], self.columns_[j], ranks)
         )
 
     def with_levels(self, X: Table, positions: Iterable[int], whole: Whole | None) -> Self:
@@ -113,11 +115,16 @@ class TableEncoder(BaseEstimator):
     def without_codes(self, X: Table) -> Array:
         return np.delete(self.transform(X), self.code_columns(), axis=1)
 
-    def many_levels(self, X: Table) -> dict[str, Array]:
-        """Each row's level, in each category that has codes."""
-        coded = [self.sources()[k][0] for k in self.code_columns()]
-        tidied = {j: cast(Categorical, labels_of(self.columns_[j])).is_tidied for j in coded}
-        return {self._names[j]: read_labels(get_column(X, j), tidied[j])[0] for j in coded}
+    def many_levels(self, X: Table) -> dict[str, tuple[Array, Array]]:
+        """For each category that has codes: each row's level, and the levels' other views."""
+        found = {}
+        for j in (self.sources()[k][0] for k in self.code_columns()):
+            column, labels = get_column(X, j), cast(Categorical, labels_of(self.columns_[j]))
+            levels = read_labels(column, labels.is_tidied)[0]
+            examples = column.iloc[np.unique(levels, return_index=True)[1]].rename(self._names[j])
+            others = [part.encode(examples) for part in getattr(self.columns_[j], "parts", ())[:-1]]
+            found[self._names[j]] = levels, np.hstack([np.ones((len(examples), 1)), *others])
+        return found
 
     def sources(self) -> list[tuple[int, int]]:
         """For each output: its column of X, and its place among that column's outputs."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2, rankdata
+from scipy.stats import chi2
 
 from sktmle._typing import Array
 from sktmle.inputs._columns import Categorical, Column, Dated, InPieces, Numeric, Several
@@ -13,10 +13,11 @@ from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, 
 from sktmle.inputs._views import Calendar, Pieces
 
 MOST_INDICATORS = 50  # the most levels of a category that get a column each
-_IDENTIFIER = 0.5  # of the rows, in levels seen once
+_IDENTIFIER, _SERIAL = 0.5, 0.95  # of the filled cells, in levels seen once
 _SMALL_LEVEL, _MANY_IN_SMALL_LEVELS = 5, 0.25  # rows, and the share of all rows in such levels
 _LONGEST_NAME = 60  # characters of a level that are shown
-_FEWEST_CODES = 12  # the splines and trees give each of fewer whole numbers an effect of its own
+_FEWEST_CODES = 12  # the splines and trees give each of fewer values an effect of its own
+_GLANCE = 2000  # rows, among which codes that are large enough to learn will repeat
 _CHANCE = 1e-4  # that a column's exact values are taken to matter when they do not
 
 
@@ -127,9 +128,12 @@ def _fit_labels(name: str, sizes: pd.Series, with_codes: bool) -> Categorical:
 def _too_fine(sizes: pd.Series, pieces: Pieces) -> str:
     """Words for text whose levels are too small to adjust for, or nothing."""
     known = sizes.drop(MISSING, errors="ignore")
-    is_unique = (known == 1).sum() > _IDENTIFIER * known.sum()
-    share = _share_in_small_levels(sizes.to_numpy())
-    if not is_unique and (pieces.is_laid_out or share < _MANY_IN_SMALL_LEVELS):
+    share, unique = _share_in_small_levels(sizes.to_numpy()), (known == 1).sum() / known.sum()
+    if pieces.is_laid_out:  # its numbers are read, unless all that it has is a serial number
+        is_fine = pieces.n_numbers > 1 or unique < _SERIAL
+    else:
+        is_fine = share < _MANY_IN_SMALL_LEVELS and unique <= _IDENTIFIER
+    if is_fine:
         return ""
     return (
         f"looks like an identifier or free text: {share:.0%} of the rows have a value, such as "
@@ -139,12 +143,11 @@ def _too_fine(sizes: pd.Series, pieces: Pieces) -> str:
 
 
 def may_hide_levels(column: pd.Series, encoding: Column) -> bool:
-    """Could its whole numbers be codes, or its labels' case and spacing mean something?"""
+    """Could its numbers be codes, or its labels' case and spacing mean something?"""
     if isinstance(encoding, Numeric):
-        if encoding.kind != "number" or column.dtype.kind == "b":
-            return False
-        first = column.iloc[:100]
-        return bool(first.dtype.kind != "f" or not (first % 1).any())
+        sample = column.iloc[:: 1 + len(column) // _GLANCE]
+        sample = sample if sample.dtype.kind in "biuf" else sample.map(str)
+        return encoding.kind == "number" and _FEWEST_CODES <= len(pd.unique(sample)) < len(sample)
     last = encoding.parts[-1] if isinstance(encoding, Several) else encoding
     is_merged = isinstance(last, Categorical) and last.is_tidied and column.dtype.kind == "O"
     return is_merged and _has_variants(column, read_labels(column)[1])
@@ -152,7 +155,6 @@ def may_hide_levels(column: pd.Series, encoding: Column) -> bool:
 
 def hides_levels(column: pd.Series, encoding: Column, y: Array) -> bool:
     """Do the exact values of such a column say something of y that its encoding cannot?"""
-    y = rankdata(y)
     if isinstance(encoding, Numeric):
         values = encoding.values(column)
         return _is_rough(values[known := ~np.isnan(values)], y[known])

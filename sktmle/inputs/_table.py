@@ -243,7 +243,7 @@ def as_fitted_table(estimator: Any, X: Table) -> Table:
 @singledispatch
 def by_block(X: Table, function: Callable[..., Any], *vectors: Array | None) -> Iterator[Any]:
     """``function(block, *vectors)`` for each block in turn, with those rows of each vector."""
-    n_rows, size = X.shape[0], max(_BLOCK_CELLS // X.shape[1], _FEWEST_ROWS)
+    n_rows, size = X.shape[0], max(_BLOCK_CELLS // max(X.shape[1], 1), _FEWEST_ROWS)
     for start in range(0, n_rows, size):
         stop = min(start + size, n_rows)
         block = X if size >= n_rows else _run_of_rows(X, start, stop)

@@ -47,18 +47,19 @@ class Calendar:
     def of_numbers(cls, low: float, high: float) -> "Calendar | None":
         """That of numbers in this range, if it is one in which dates are often stored."""
         first, last = (years * 365.25 for years in _EPOCH_YEARS)
-        ranges: dict[float | str, tuple[float, float]] = {
-            "digits": (1900_01_01, 2100_01_01),
-            "spreadsheet": (_EXCEL_EPOCH + first, _EXCEL_EPOCH + last),
-            **{count: (first * _DAY * count, last * _DAY * count) for count in (1, 1e3, 1e6, 1e9)},
-        }
-        return next((cls(count=k) for k, (a, b) in ranges.items() if a <= low and high <= b), None)
+        ranges: list[tuple[float | str, float, float]] = [
+            *(("digits", 1900_01_01 * more, 2100_01_01 * more) for more in (1, 1e2, 1e4, 1e6)),
+            ("spreadsheet", _EXCEL_EPOCH + first, _EXCEL_EPOCH + last),
+            *((count, first * _DAY * count, last * _DAY * count) for count in (1, 1e3, 1e6, 1e9)),
+        ]
+        return next((cls(count=k) for k, a, b in ranges if a <= low and high <= b), None)
 
     def _seconds(self, values: Array) -> Array:
         if self.count == "digits":
             codes, days = pd.factorize(values, use_na_sentinel=False)
-            text = pd.Series([f"{day:.0f}" for day in days])
-            return np.asarray(seconds_of(pd.to_datetime(text, "coerce", format="%Y%m%d"))[codes])
+            text = pd.Series([f"{day:.0f}".ljust(14, "0") for day in days])
+            moments = pd.to_datetime(text, errors="coerce", format="%Y%m%d%H%M%S")
+            return np.asarray(seconds_of(moments)[codes])
         is_serial = isinstance(self.count, str)
         seconds = (values - _EXCEL_EPOCH) * _DAY if is_serial else values / self.count
         if self.zone is None:

@@ -65,11 +65,16 @@ def calibrated(chances: Array, design: Design, prognoses: Sequence[Array]) -> Ar
     return np.asarray((fitted / np.sum(fitted, axis=0)).T)
 
 
-def predictive_categories(columns: Mapping[str, Array], design: Design) -> list[Array]:
-    """Each row's level, in those of these large categories whose levels predict T."""
+def predictive_categories(
+    columns: Mapping[str, tuple[Array, Array]], design: Design
+) -> list[Array]:
+    """Each row's level, in those of these large categories whose levels predict T.
+
+    Each comes with what else is known of its levels, such as their amounts, which they must beat.
+    """
     counted, found = design.weight > 0, []
-    for name, levels in columns.items():
-        if not _differ(levels[counted], design.indicators[:, counted]):
+    for name, (levels, views) in columns.items():
+        if not _differ(levels[counted], design.indicators[:, counted], views):
             continue
         found.append(levels)
         sizes = np.bincount(levels, counted)
@@ -111,10 +116,11 @@ def _balanced(chances: Array, levels: Array, is_free: Array, design: Design) -> 
     return chances
 
 
-def _differ(levels: Array, indicators: Array) -> bool:
-    """Pearson's test that the arms have the same shares in all levels."""
-    table = np.array([np.bincount(levels, arm) for arm in indicators])
-    table = table[table.any(axis=1)][:, table.any(axis=0)]
-    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
-    freedom = (table.shape[0] - 1) * (table.shape[1] - 1)
-    return bool(chdtrc(freedom, np.sum((table - expected) ** 2 / expected)) < _LEVELS_MATTER)
+def _differ(levels: Array, indicators: Array, views: Array) -> bool:
+    """Pearson's test that the arms' shares in the levels are linear in these views of them."""
+    table = np.array([np.bincount(levels, arm, len(views)) for arm in indicators if arm.any()]).T
+    sizes = table.sum(axis=1, keepdims=True)
+    scaled = table / np.sqrt(np.maximum(sizes, 1) * table.sum(axis=0) / table.sum())
+    slopes, _, rank, _ = np.linalg.lstsq(views := views * np.sqrt(sizes), scaled)
+    freedom = (table.shape[1] - 1) * (np.count_nonzero(sizes) - rank)
+    return bool(chdtrc(freedom, np.sum((scaled - views @ slopes) ** 2)) < _LEVELS_MATTER)

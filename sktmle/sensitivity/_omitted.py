@@ -11,7 +11,7 @@ from sktmle.analysis import Fit, by_outcome
 from sktmle.checks import concentration_message, number, sentence, subject
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import InfluenceWarning, each_warning_once, warn
-from sktmle.inference import as_correlation
+from sktmle.inference import Skew, as_correlation
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import AIPW, Problem
 from sktmle.results import check_level
@@ -175,6 +175,7 @@ def _reach(fit: Fit, k: int, problems: list[Problem], levels: tuple[int, ...]) -
         float(np.sqrt(matrix[1, 1] + np.median((scales - scale) ** 2))),
         float(as_correlation(matrix)[0, 1]),
         float(np.broadcast_to(inference.freedom, len(inference.estimate))[k]),
+        Skew(*(float(part[k]) for part in np.array(inference.skew))),
     )
 
 

@@ -16,6 +16,7 @@ from sktmle.analysis import Fit, fit_of
 from sktmle.estimands import Mean
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import PositivityWarning, warn
+from sktmle.inference import Skew
 from sktmle.methods import Problem
 from sktmle.results import Difference, Identity
 
@@ -33,6 +34,9 @@ def linear_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:
             "contrast='difference', or use odds_bounds, which takes any contrast."
         )
     return fit
+
+
+_SYMMETRIC = Skew()
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,7 @@ class Reach:
     scale_stderr: float
     correlation: float  # between the errors of the two
     freedom: float
+    skew: Skew = _SYMMETRIC  # of the estimate
 
     def end(self, strength: Array, side: float, level: float | None = None) -> Array:
         """The bound on this side (-1 or 1), or its one-sided confidence limit."""
@@ -107,8 +112,11 @@ class Reach:
         error, margin = size * self.scale_stderr, np.zeros(np.shape(size))
         if level is not None:
             critical = ndtri(level) if np.isinf(self.freedom) else stdtrit(self.freedom, level)
-            shared = 2 * side * self.correlation * self.stderr * error
-            margin = critical * np.sqrt(np.maximum(self.stderr**2 + shared + error**2, 0))
+            own = self.stderr
+            if critical > 0:  # it reaches as far as the estimate's own interval does on this side
+                own *= self.skew.reach(critical, int(side)) / critical
+            shared = 2 * side * self.correlation * own * error
+            margin = critical * np.sqrt(np.maximum(own**2 + shared + error**2, 0))
         return self.estimate + side * np.where(
             np.isinf(strength), np.inf, size * self.scale + margin
         )

@@ -36,7 +36,7 @@ from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regre
 from sktmle.learners.stacking._levels import ClassLevelEffects, LevelEffects
 
 _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless one, and quick
-_JUDGED_ROWS = 50_000  # on which whole numbers are judged to be codes
+_JUDGED_ROWS = 50_000  # on which numbers are judged to be codes
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
 
