@@ -89,8 +89,9 @@ class Fit:
         values = [value for solution in solutions for value in solution.values]
         confounding = []
         if isinstance(analysis.method, Efficient) and not design.is_trial:
+            stderr, index = estimates._inference.stderr, estimates._index
             confounding = (raw or RawColumns(design)).messages(
-                first.overlap, solutions[0].values, estimates._inference.stderr, estimates._index
+                first.outcome, first.overlap, solutions[0].values, stderr, index
             )
         for message in confounding:
             warn(message, DataWarning)

@@ -16,10 +16,11 @@ import pandas as pd
 from scipy.stats import norm
 
 from sktmle._typing import Array
+from sktmle.checks._audit import repeated_rows
 from sktmle.checks._groupings import Aspect, Groupings
 from sktmle.checks._words import named, number
 from sktmle.inference import Value
-from sktmle.inputs import Design, column_labels, get_column, take
+from sktmle.inputs import Design, Outcome, column_labels, get_column, take
 from sktmle.nuisance import Overlap
 
 # These keep the check within a tenth of a default fit's time.
@@ -59,7 +60,12 @@ class RawColumns:
         return [(name, own) for name, own in found if own is not None]
 
     def messages(
-        self, overlap: Overlap, values: Sequence[Value], stderr: Array, index: pd.Index
+        self,
+        outcome: Outcome,
+        overlap: Overlap,
+        values: Sequence[Value],
+        stderr: Array,
+        index: pd.Index,
     ) -> list[str]:
         """Words for each column that still predicts the residuals of both T and Y."""
         design = self.design
@@ -72,6 +78,8 @@ class RawColumns:
             if 0 < stderr[k] < np.inf and values[k].has_influence
             for leftover in self._leftovers(overlap, values[k], stderr[k], k)
         ]
+        if found and repeated_rows([outcome]):  # copies agree in everything, and have their warning
+            return []
         worst: dict[str, Leftover] = {}
         for leftover in sorted(found, key=lambda one: -abs(one.bias) * min(one.z, 5)):
             worst.setdefault(leftover.column, leftover)
@@ -81,38 +89,71 @@ class RawColumns:
         self, overlap: Overlap, value: Value, stderr: float, position: int
     ) -> list[Leftover]:
         design, rows = self.design, self.rows
-        excess, residual = _errors(design, overlap, value, rows)
-        if not (n_arms := excess.shape[1]):
+        excess, residual = _by_arm(design, overlap, value, rows)
+        if not excess.size:
             return []
         residual *= len(design.weighted_rows) / len(rows) / stderr
         share = design.weight * overlap.target.tilt
         share = share[rows] / share.sum()
-        own = np.sum(excess * residual, axis=1)  # a row is never paired with itself
-        table = np.column_stack([excess, residual, own, share, share**2])
+        errors = _Errors(
+            excess, residual, share, None if design.groups is None else design.groups[rows]
+        )
         least_z = max(_LEAST_Z, norm.isf(_CHANCE / max(len(self.groupings), 1)))
         found = []
         for name, groupings in self.groupings:
-            totals = groupings.totals(table)
-            of_excess, of_residual = totals[:, :n_arms], totals[:, n_arms:-3]
-            others = totals[:, -2] - totals[:, -1] / np.maximum(totals[:, -2], 1e-300)
-            scale = np.divide(1, others, np.zeros(len(others)), where=others > 1e-3 / len(design))
-            pairs = np.sum(of_excess * of_residual, axis=1) - totals[:, -3]
-            biases = groupings.by_grouping(pairs * scale)
-            for k in np.flatnonzero(np.abs(biases) > _LEAST_BIAS):
-                group = groupings.groups[k][groupings.values]
-                # The jackknife: what each row, or each cluster, adds to the sum over pairs.
-                parts = np.sum(excess * of_residual[group] + residual * of_excess[group], axis=1)
-                parts = (parts - 2 * own) * scale[group]
-                parts -= (pairs * scale / np.maximum(totals[:, -2], 1e-300))[group] * share
-                parts -= biases[k] * share / share.sum()
-                parts = parts if design.groups is None else np.bincount(design.groups[rows], parts)
-                if (z := abs(biases[k]) / np.linalg.norm(parts)) > least_z:
-                    found.append(Leftover(z, biases[k], position, name, groupings.aspects[k]))
+            for k in np.flatnonzero(np.abs(errors.rough_biases(groupings)) > _LEAST_BIAS):
+                bias, error = errors.bias(groupings.groups[k][groupings.values])
+                if abs(bias) > max(_LEAST_BIAS, least_z * error):
+                    z = abs(bias) / error if error else np.inf
+                    found.append(Leftover(z, bias, position, name, groupings.aspects[k]))
         return found
 
 
-def _errors(design: Design, overlap: Overlap, value: Value, rows: Array) -> tuple[Array, Array]:
-    """Rows by arms: the weight beyond the row's share, and its residual's part in the value."""
+@dataclass(frozen=True)
+class _Errors:
+    """The sampled rows' errors. A row is never paired with itself, nor with its own cluster."""
+
+    excess: Array  # rows by arms: the weight beyond the row's share
+    residual: Array  # rows by arms: the weighted residual's part in the estimate
+    share: Array  # of the population, given X
+    clusters: Array | None
+
+    @cached_property
+    def _table(self) -> Array:
+        own = np.sum(self.excess * self.residual, axis=1)
+        return np.column_stack([self.excess, self.residual, own, self.share, self.share**2])
+
+    def rough_biases(self, groupings: Groupings) -> Array:
+        """For all of a column's groupings at once, with no regard to clusters."""
+        totals = groupings.totals(self._table)
+        (excess, residual), (own, share, squares) = np.hsplit(totals[:, :-3], 2), totals.T[-3:]
+        others = share - squares / np.maximum(share, 1e-300)
+        return groupings.by_grouping(self._over(np.sum(excess * residual, axis=1) - own, others))
+
+    def bias(self, group: Array) -> tuple[float, float]:
+        """From each row's group. Its standard error is the jackknife's, which errs high."""
+        table = pd.DataFrame(self._table[:, :-3]).assign(share=self.share)
+        own = (
+            table
+            if self.clusters is None
+            else table.groupby([group, self.clusters]).transform("sum")
+        )
+        others = (table.groupby(group).transform("sum") - own).to_numpy()
+        excess, residual = np.hsplit(self._over(others[:, :-1], others[:, -1:]), 2)
+        terms = np.sum(self.excess * residual, axis=1)
+        means = self._over(np.bincount(group, terms), np.bincount(group, self.share))
+        parts = terms + np.sum(self.residual * excess, axis=1)
+        parts -= self.share * (means[group] + terms.sum() / self.share.sum())
+        parts = parts if self.clusters is None else np.bincount(self.clusters, parts)
+        return float(terms.sum()), float(np.linalg.norm(parts))
+
+    def _over(self, totals: Array, shares: Array) -> Array:
+        """Zero for a group that holds next to none of the population."""
+        return np.asarray(totals / np.where(shares > self.share.mean() / 1000, shares, np.inf))
+
+
+def _by_arm(design: Design, overlap: Overlap, value: Value, rows: Array) -> tuple[Array, Array]:
+    """The excess weights and the residuals, of the arms on which the value rests."""
     excess, residual = [], []
     for level, arm in zip(overlap.levels, overlap.arms, strict=True):
         term = value.terms.get(design.levels.labels[level])

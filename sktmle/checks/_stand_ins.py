@@ -49,7 +49,7 @@ def _codes(y: Array, side: int) -> list[float]:
         rest, gap = values[:start], values[start] - values[start - 1]
         is_apart = gap >= max(np.ptp(rest) / 2, 2 * np.diff(rest).min())
         if side > 0:
-            is_apart &= not f"{rest[-1]:.15g}".endswith("9")  # as in a list of prices
+            is_apart &= not re.fullmatch(r"\d*9|\d+\.99", f"{rest[-1]:.15g}")  # as prices end
         else:  # beside amounts that are never negative, it need only break their steps
             is_apart |= rest[-1] <= 0 and gap > 1.5 * np.diff(rest).min()
         if is_apart and counts[start:].sum() >= _FEWEST_ROWS:

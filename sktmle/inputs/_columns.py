@@ -217,6 +217,9 @@ class InPieces:
         return _cut(self.parts, self.pieces.parts(column), k, below)
 
 
+View: TypeAlias = Numeric | Categorical | Dated | InPieces
+
+
 def _names(parts: Mapping[str, Numeric]) -> list[str]:
     return [name for part in parts.values() for name in part.names]
 
@@ -236,7 +239,7 @@ def _cut(
 class Several:
     """A column that is read in several ways, or whose cells are vectors with a part an entry."""
 
-    parts: Sequence[Numeric | Categorical | Dated | InPieces]
+    parts: Sequence[View]
     description: str
     is_vector: bool = False
 
@@ -266,7 +269,7 @@ class Several:
         return [pd.Series(entries) for entries in vectors.T]
 
 
-Column: TypeAlias = Numeric | Categorical | Dated | InPieces | Several
+Column: TypeAlias = View | Several
 
 
 def labels_of(column: Column) -> Categorical | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from sktmle._typing import Array
-from sktmle.inputs._columns import Categorical, Column, Dated, InPieces, Numeric, Several
+from sktmle.inputs._columns import Categorical, Column, Dated, InPieces, Numeric, Several, View
 from sktmle.inputs._reading import MISSING, Amounts, read_amounts, read_labels, read_vectors
 from sktmle.inputs._views import Calendar, Pieces
 
@@ -33,39 +33,48 @@ def fit_column(
         parts = [Numeric.fit(f"{name}[{j}]", amounts) for j, amounts in enumerate(entries)]
         return Several(parts, f"vectors of {len(parts)} numbers", is_vector=True), ""
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
-    is_plain = is_declared and _are_few_and_large(np.bincount(read_labels(column)[0]))
-    views: list[Numeric | Categorical | Dated | InPieces] = []
-    concern = ""
-    if (amounts := None if is_plain else read_amounts(column)) is not None:
-        views.append(_fit_amounts(name, column, amounts))
-        if amounts.ambiguity:
-            concern = (
-                f"can be read in two ways, and {amounts.ambiguity}. Convert it if that is wrong."
-            )
-        # The flag for gaps stands for one of the cells that are not amounts.
-        if words := [word for word in amounts.others if word != MISSING][
-            MISSING not in amounts.others :
-        ]:
-            views.append(_levels(name, words[:MOST_INDICATORS], "words"))
-    is_text = amounts is None or len(amounts.others) > MOST_INDICATORS
-    if amounts is None or is_text or is_declared or is_exact or amounts.may_be_codes:
-        rows, labels = read_labels(column)
-        pieces = None
-        if is_text and not _are_few_and_large(counts := np.bincount(rows)):
-            pieces = Pieces.fit(labels, counts)
-            if found := _fit_parts(name, pieces.parts(column), has_gaps=True):
-                views.append(InPieces(pieces, found))
-        is_tidied = not ((is_declared or is_exact) and _has_variants(column, labels))
-        if not is_tidied:
-            rows, labels = read_labels(column, is_tidied=False)
-        sizes = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
-        views.append(replace(_fit_labels(name, sizes, with_codes), is_tidied=is_tidied))
-        if amounts is None and pieces is not None and (concern := _too_fine(sizes, pieces)):
-            views[-1] = replace(views[-1], description="an identifier or free text")
-    if len(views) == 1:
-        return views[0], concern
-    shown = views if amounts else views[::-1]
-    return Several(views, ", and ".join(view.description for view in shown)), concern
+    is_exact |= is_declared
+    amounts = None if is_declared and _has_few_levels(column) else read_amounts(column)
+    if amounts is None:
+        views, concern = _as_labels(name, column, with_codes, is_exact, in_pieces=True)
+        return _together(views, views[::-1]), concern
+    views = [_fit_amounts(name, column, amounts)]
+    is_mixed = len(amounts.others) > MOST_INDICATORS
+    is_scale = bool(amounts.word or amounts.unread) and _has_few_levels(column)  # as in 1, 2, 3+
+    # The flag for gaps stands for one kind of the cells that are not amounts.
+    words = [word for word in amounts.others if word != MISSING][MISSING not in amounts.others :]
+    if words and not is_scale:
+        views.append(_levels(name, words[:MOST_INDICATORS], "words"))
+    if is_exact or is_mixed or is_scale or amounts.may_be_codes:
+        views += _as_labels(name, column, with_codes, is_exact, in_pieces=is_mixed)[0]
+    concern = f"can be read in two ways, and {amounts.ambiguity}. Convert it if that is wrong."
+    return _together(views, views), concern if amounts.ambiguity else ""
+
+
+def _together(views: list[View], as_described: list[View]) -> Column:
+    description = ", and ".join(view.description for view in as_described)
+    return Several(views, description) if views[1:] else views[0]
+
+
+def _as_labels(
+    name: str, column: pd.Series, with_codes: bool, is_exact: bool, in_pieces: bool
+) -> tuple[list[View], str]:
+    """Its levels, after their pieces if those may be wanted; and any concern about them."""
+    rows, labels = read_labels(column)
+    views: list[View] = []
+    pieces = None
+    if in_pieces and not _are_few_and_large(counts := np.bincount(rows)):
+        pieces = Pieces.fit(labels, counts)
+        if parts := _fit_parts(name, pieces.parts(column), has_gaps=True):
+            views.append(InPieces(pieces, parts))
+    is_tidied = not (is_exact and _has_variants(column, labels))
+    if not is_tidied:
+        rows, labels = read_labels(column, is_tidied=False)
+    sizes = pd.Series(np.bincount(rows), labels).sort_values(ascending=False, kind="stable")
+    levels = replace(_fit_labels(name, sizes, with_codes), is_tidied=is_tidied)
+    if concern := "" if pieces is None else _too_fine(sizes, pieces):
+        levels = replace(levels, description="an identifier or free text")
+    return [*views, levels], concern
 
 
 def _fit_amounts(name: str, column: pd.Series, amounts: Amounts) -> Numeric | Dated:
@@ -91,6 +100,10 @@ def _fit_parts(name: str, parts: Mapping[str, Array], has_gaps: bool) -> dict[st
                 f"{name} ({key})", Amounts(values if has_gaps else known, "number")
             )
     return found
+
+
+def _has_few_levels(column: pd.Series) -> bool:
+    return _are_few_and_large(np.bincount(read_labels(column)[0]))
 
 
 def _are_few_and_large(sizes: Array) -> bool:
