@@ -14,6 +14,8 @@ from benchmarks.worlds import QUANTILES, Setting
 
 SETTINGS = 300
 FLOOR = 0.90
+# For each preset: how many settings, their most rows, and the samples of the two stages.
+PRESETS = {"fast": (60, 1500, (20, 150)), "default": (24, 800, (16, 120))}
 REFUSALS = "at least 2", "only one value", "under 2 outcomes", "not a value of T", "each level of T"
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
@@ -71,9 +73,9 @@ def one_fit(setting, seed, estimator_for, judge):
     return found
 
 
-def rates(setting, number, stage, *steps):
+def rates(setting, number, stage, *steps, draws=None):
     """A setting's rates. The second stage has new draws, and more of them."""
-    draws = (60, 400)[stage] if setting.n <= 20_000 else (20, 150)[stage]
+    draws = (draws or ((60, 400) if setting.n <= 20_000 else (20, 150)))[stage]
     fits = pd.DataFrame([one_fit(setting, [number, stage, draw], *steps) for draw in range(draws)])
     return {"draws": fits.get("covered", fits[:0]).count(), **fits.astype(float).mean()}
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from scipy.stats import kruskal
 
 from sktmle._typing import Array
 from sktmle.checks._models import Check, shown_propensity
@@ -14,9 +15,12 @@ from sktmle.inputs import Outcome
 # interval's coverage falls below 0.90.
 _MOST_SHARE = 0.5
 _HEAVY_TAIL_SHARE = 0.35  # which a few hundred normal outcomes seldom reach
-# Arms that are compared show one another the tail of Y, and intervals that allow for it cover
-# until three rows hold about this share of the variance of Y itself.
-_MOST_SHARE_OF_Y = 0.8
+# Arms that are alike show one another the tail of Y, and intervals that allow for it cover until
+# three rows hold about this share of the variance of Y itself. In the stress search, they did not
+# with fewer rows than these, nor where a rank test could tell the arms apart. The test is
+# spared for a tail as light as the last share, in which the search found no failure.
+_MOST_SHARE_OF_Y, _LENDING_ROWS, _ALIKE = 0.8, 1000, 0.02
+_LIGHT_TAIL_SHARE = 0.3
 _LARGE_WEIGHT = 5  # times the arm's median, past which a row's weight is blamed and not its Y
 _FEWEST_ROWS = 50  # below which any three rows are a large part of the sample
 
@@ -63,8 +67,8 @@ def concentration_message(
     if share <= _MOST_SHARE or (scope is not None and scope.sum() < _FEWEST_ROWS):
         return ""
     is_weighty = _relative_weights(outcome, rows).max() > _LARGE_WEIGHT
-    has_outliers = not of_events and _has_outliers(outcome)
-    if len(outcome.design.arms) > 1 and not (is_weighty or variances or has_outliers):
+    has_outliers = not of_events and _share_of_y(outcome) > _MOST_SHARE_OF_Y
+    if not (is_weighty or variances or has_outliers) and _are_alike(outcome):
         return ""
     advice = _advice(outcome, is_weighty and not has_outliers, of_events or outcome.is_binary)
     rows = rows if outcome.design.rows is None else outcome.design.rows[rows].tolist()
@@ -84,10 +88,21 @@ def _relative_weights(outcome: Outcome, rows: list[int]) -> Array:
     return np.asarray(weights / weights.groupby(design.treatment).transform("median"))[rows]
 
 
-def _has_outliers(outcome: Outcome) -> bool:
+def _share_of_y(outcome: Outcome) -> float:
+    """That which three rows hold of the variance of Y itself."""
     parts = filter(None, [outcome, outcome.denominator])
     spreads = [(y := part.observed_values)[:, None] - y.mean() for part in parts]
-    return any(_top_three(spread)[1] > _MOST_SHARE_OF_Y for spread in spreads)
+    return max(_top_three(spread)[1] for spread in spreads)
+
+
+def _are_alike(outcome: Outcome) -> bool:
+    """Can each arm take the others' outcomes as a guide to the tail of its own?"""
+    by_arm = [y for y in map(outcome.values_in, outcome.design.arms) if len(y)]
+    if len(by_arm) < 2 or len(outcome.whole.observed_values) < _LENDING_ROWS:
+        return False
+    if _share_of_y(outcome.whole) < _LIGHT_TAIL_SHARE:
+        return True
+    return bool(np.ptp(outcome.observed_values) and kruskal(*by_arm).pvalue > _ALIKE)
 
 
 def _advice(outcome: Outcome, is_weighty: bool, of_events: bool) -> str:
