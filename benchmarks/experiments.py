@@ -200,7 +200,7 @@ def main():
         "## A small arm\n\nEach of 500 trials has 10,000 users, a tenth of them in the variant, "
         "and no effect on ten metrics. A share of users buy, and `spread` is the deviation of "
         "the log of what they spend. The table gives the chance of any false finding: by "
-        'Bonferroni\'s bound on the plain p-values, and by `adjust="holm"`, which also pools.',
+        'Bonferroni\'s bound on the plain p-values, and by `adjust="holm"`.',
         means(study.run(small_arm, cells, 500), list(cells[0]), ["Bonferroni", "`p_adjusted`"]),
     )
     pairs = [("normal", 0.5), ("spend", 0.25), ("rare conversion", 0.5), ("rare conversion", 0.1)]

@@ -14,8 +14,11 @@ from benchmarks.worlds import QUANTILES, Setting
 
 SETTINGS = 300
 FLOOR = 0.90
-# For each preset: how many settings, their most rows, and the samples of the two stages.
-PRESETS = {"fast": (60, 1500, (20, 150)), "default": (24, 800, (16, 120))}
+METHOD = (
+    "The nuisances are the true ones, or cross-fitted linear and logistic regressions, which are "
+    "wrong for most outcomes. The two stages have 60 and 400 samples of a setting, or 20 and 150 "
+    "if it has over 20,000 rows."
+)
 REFUSALS = "at least 2", "only one value", "under 2 outcomes", "not a value of T", "each level of T"
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
@@ -29,7 +32,7 @@ ESTIMATORS = {
 }
 
 
-def estimator_for(setting, seed):
+def estimator_for(setting, seed, preset=None):
     logistic = LogisticRegression(C=100, solver="newton-cholesky")
     outcome = logistic if setting.outcome in ("binary", "rare") else LinearRegression()
     options = {"contrast": "ratio"} if setting.target == "ratio" else {}
@@ -38,9 +41,10 @@ def estimator_for(setting, seed):
         outcome = sktmle.LocationScaleDensity(outcome, outcome_transform=scale)
         options["quantiles"] = setting.level
     if setting.missing:
-        options["missingness_learner"] = logistic
-    propensity = setting.share if setting.randomised_clusters else logistic
-    return ESTIMATORS[setting.target](propensity, outcome, cv=3, random_state=seed, **options)
+        options["missingness_learner"] = preset or logistic
+    propensity = setting.share if setting.randomised_clusters else preset or logistic
+    options |= {} if preset else {"cv": 3}
+    return ESTIMATORS[setting.target](propensity, preset or outcome, random_state=seed, **options)
 
 
 def judge(setting, fitted, X):
@@ -84,10 +88,10 @@ def cell(number, stage):
     yield rates(Setting.draw(number), number, stage, estimator_for, judge)
 
 
-def search(study, cell, draw, count, targets):
+def search(study, cell, draw, count, targets, method=METHOD, least=0.92):
     """Report the worst of so many settings, and return the first stage's rates."""
     first = study.run(cell, [{"stage": 0}], count).set_index("seed")
-    suspects = first.index[(first["covered"] < 0.92) & (first["warned"] <= 0.6)]
+    suspects = first.index[(first["covered"] < least) & (first["warned"] <= 0.6)]
     second = study.run(cell, [{"stage": 1}], seeds=suspects.tolist())
     second = second.set_index("seed") if len(suspects) else first[:0]
     settings = pd.Series([draw(number) for number in first.index], first.index)
@@ -96,10 +100,8 @@ def search(study, cell, draw, count, targets):
     study.add(
         f"`benchmarks/worlds.py` draws {len(first)} settings at random, over the target, the size, "
         "the share treated, the overlap, the kind of outcome, the level, weights, clusters and "
-        "missing outcomes. The nuisances are the true ones, or cross-fitted linear and logistic "
-        "regressions, which are wrong for most outcomes. Each setting gets 60 samples, or 20 if it "
-        f"has over 20,000 rows. The {len(second)} that covered under 0.92, and warned in at most "
-        "60% of fits, then get 400 or 150 new samples."
+        f"missing outcomes. {method} The {len(second)} that covered under {least:.2f}, and warned "
+        "in at most 60% of fits, then get a second stage of new samples."
     )
 
     def listing(cells):
