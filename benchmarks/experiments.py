@@ -106,15 +106,6 @@ def family(seed, correlation, moved, n=3000):
         }
 
 
-def small_arm(seed, buyers, spread, n=10_000):
-    """Ten independent metrics of spend, with no effect, and a tenth of the users in the variant."""
-    rng = np.random.default_rng(seed)
-    Y = (rng.random((n, 10)) < buyers) * rng.lognormal(0, spread, (n, 10))
-    found = AverageTreatmentEffect(0.1).fit(None, rng.random(n) < 0.1, Y).summary(adjust="holm")
-    least = found[["p_value", "p_adjusted"]].min()
-    yield {"Bonferroni": least["p_value"] < 0.005, "`p_adjusted`": least["p_adjusted"] < 0.05}
-
-
 def looks(seed, kind, share, n_looks=N_LOOKS):
     """A trial with no effect, fitted afresh at each look."""
     rng, n = np.random.default_rng(seed), N_LOOKS * LOOK
@@ -194,14 +185,6 @@ def main():
             ["correlation", "moved", "adjust"],
             ["any false finding", "share that are false", "power"],
         ),
-    )
-    cells = [{"buyers": b, "spread": s} for b, s in [(0.005, 0), (0.02, 0), (0.03, 1), (0.1, 1.5)]]
-    study.add(
-        "## A small arm\n\nEach of 500 trials has 10,000 users, a tenth of them in the variant, "
-        "and no effect on ten metrics. A share of users buy, and `spread` is the deviation of "
-        "the log of what they spend. The table gives the chance of any false finding: by "
-        'Bonferroni\'s bound on the plain p-values, and by `adjust="holm"`.',
-        means(study.run(small_arm, cells, 500), list(cells[0]), ["Bonferroni", "`p_adjusted`"]),
     )
     pairs = [("normal", 0.5), ("spend", 0.25), ("rare conversion", 0.5), ("rare conversion", 0.1)]
     cells = [{"kind": kind, "share": share} for kind, share in pairs]

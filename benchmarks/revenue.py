@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
+from scipy.stats import norm
 from sklearn.base import clone
 
 import sktmle
@@ -51,6 +52,18 @@ def batch(seed, **setting):
     return [one_fit(np.random.default_rng([seed, k]), **setting) for k in range(DRAWS)]
 
 
+def ten_metrics(seed, buyers, spread, n=10_000):
+    """They are independent, and have no effect. A tenth of the users are in the variant."""
+    rng = np.random.default_rng(seed)
+    Y = (rng.random((n, 10)) < buyers) * rng.lognormal(0, spread, (n, 10))
+    effect = sktmle.AverageTreatmentEffect(0.1).fit(None, rng.random(n) < 0.1, Y)
+    found = effect.summary(adjust="holm")
+    yield {
+        "Wald's statistics": (found["estimate"] / found["stderr"]).abs().max() > norm.isf(0.0025),
+        "`p_adjusted`": found["p_adjusted"].min() < 0.05,
+    }
+
+
 def canary():
     return [one_fit(np.random.default_rng(k), 0.1, 0.03, 1.5) for k in range(5)]
 
@@ -91,6 +104,14 @@ def main():
         "## Large effects\n\nAn arm learns its tail from the other, which helps less when the "
         "treatment halves or doubles spend.",
         study.run(batch, cells, REPS).groupby(names, sort=False).apply(rates),
+    )
+    cells = [{"buyers": b, "spread": s} for b, s in [(0.005, 0), (0.02, 0), (0.03, 1), (0.1, 1.5)]]
+    found = study.run(ten_metrics, cells, 400).drop(columns="seed")
+    study.add(
+        "## Ten metrics in a small arm\n\nEach of 400 trials has 10,000 users, a tenth of them in "
+        "the variant, and no effect. The table gives the chance of any false finding, by "
+        "Bonferroni's bound on Wald's statistics, and by `adjust=\"holm\"`.",
+        found.groupby(list(cells[0]), sort=False).mean().round(3),
     )
     study.finish()
 

@@ -20,11 +20,12 @@ from sktmle.checks._audit import repeated_rows
 from sktmle.checks._groupings import Aspect, Groupings
 from sktmle.checks._words import named, number
 from sktmle.inference import Value
-from sktmle.inputs import Design, Outcome, column_labels, get_column, take
+from sktmle.inputs import Design, Outcome, column_labels, get_column, is_frame, take
 from sktmle.nuisance import Overlap
 
 # These keep the check within a tenth of a default fit's time.
 _CELLS, _ROWS, _MOST_COLUMNS, _MOST_ESTIMATES = 2_000_000, (5_000, 100_000), 2_000, 9
+_TEXT_CELLS = 20  # of numbers, which take as long to group as one of text
 _LEAST_BIAS = 1.0  # standard errors, which take a 95% interval's coverage to 0.83
 _LEAST_Z, _CHANCE = 2.5, 0.05  # beyond which a bias is no accident; the second is for all columns
 _NAMED = 3  # columns
@@ -46,7 +47,13 @@ class RawColumns:
 
     @cached_property
     def rows(self) -> Array:
-        return self.design.counted_rows(int(np.clip(_CELLS // self.design.X.shape[1], *_ROWS)))
+        first = take(self.design.X, self.design.weighted_rows[:1])
+        width = first.shape[1]
+        if is_frame(first) or first.dtype.kind not in "biuf":
+            width += _TEXT_CELLS * sum(
+                get_column(first, j).dtype.kind in "OUS" for j in range(width)
+            )
+        return self.design.counted_rows(int(np.clip(_CELLS // width, *_ROWS)))
 
     @cached_property
     def groupings(self) -> list[tuple[str, Groupings]]:

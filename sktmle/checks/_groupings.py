@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from sktmle.inputs import read_labels, read_vectors
 _FEW_VALUES = 10  # whose own groups show all that there is to see
 _RUNS = 8  # of an order, each of which holds enough rows to show a weak trend
 _NEIGHBOURS = 6  # rows to a short run, which follows any cycle or code that is coarser than it is
-_CHARACTERS = 200  # of a cell, from which its parts are taken
-_PLACES = 0, 1, 2, 3, 4, 5, -1, -2  # of a cell's characters, numbers and words
+_CHARACTERS = 100  # of a cell, from which its parts are taken
+_PLACES = 6  # among a cell's first characters, numbers and words
 _COMMON_WORDS = 30
 _DAY = 86_400
 _DIGITS, _LETTERS = re.compile(r"\d+"), re.compile(r"[^\W\d_]+|[^\w\s]")
+_NO_DIGITS = str.maketrans("0123456789", " " * 10)
 
 
 class Aspect(NamedTuple):
@@ -118,32 +120,45 @@ def _of_numbers(distinct: Array, sizes: Array, is_time: bool) -> Iterator[tuple[
 
 
 def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
-    cells = [label[:_CHARACTERS] for label in labels]
-    plain = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
-    if sizes @ np.isfinite(plain) > sizes.sum() / 2:
+    whole = labels.tolist()
+    cells, lengths = [label[:_CHARACTERS] for label in whole], np.array([*map(len, whole)])
+    if np.isfinite(pd.to_numeric(labels[:: 1 + len(labels) // 20], errors="coerce")).mean() > 0.5:
+        plain = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
         yield from _of_numbers(plain, sizes, is_time=False)
-    padded, backwards = [c.rjust(_CHARACTERS) for c in cells], [c[::-1] for c in cells]
-    for keys in (cells, padded, backwards):
-        yield from _runs(_BY_ORDER, pd.factorize(pd.Series(keys), sort=True)[0], sizes)
-    yield next(_runs(_BY_WORDS, np.array([len(label) for label in labels]), sizes))
-    numbers = [_DIGITS.findall(cell) for cell in cells]
-    joined = np.array([float("".join(own) or "nan") for own in numbers])
-    yield from _runs(_BY_NUMBERS, joined, sizes)
-    words = [_LETTERS.findall(cell) for cell in cells]
-    for k in _PLACES:
-        for parts in (cells, words):
-            if 1 < (codes := pd.factorize(pd.Series(_at(parts, k, "")))[0]).max() + 1 < len(cells):
-                yield _BY_WORDS, codes
-        if not np.isnan(found := np.array(_at(numbers, k, "nan"), dtype=float)).all():
-            yield from _runs(_BY_NUMBERS, found, sizes)
-    held = [dict.fromkeys(_LETTERS.findall(label.lower())) for label in labels]
-    counts: Counter[str] = Counter()
-    for own, size in zip(held, sizes.tolist(), strict=True):
-        counts.update(dict.fromkeys(own, size))
+    forwards, backwards = np.array(cells), np.array([cell[::-1] for cell in cells])
+    places = np.unique(forwards, return_inverse=True)[1]
+    for keys in (places, lengths * len(cells) + places, backwards):
+        yield from _runs(_BY_ORDER, keys, sizes)
+    yield next(_runs(_BY_WORDS, lengths, sizes))
+    for text, count in ((forwards, _PLACES), (backwards, 2)):
+        for letters in text.view(np.uint32).reshape(len(cells), -1).T[:count]:
+            if np.ptp(letters):
+                yield _BY_WORDS, pd.factorize(letters)[0]
+    numbers = list(map(_DIGITS.findall, cells))
+    if any(numbers):
+        for digits in (np.array([*map("".join, numbers)], dtype=object), *_by_place(numbers)):
+            codes, distinct = pd.factorize(digits)
+            keys = np.array([float(one or "nan") for one in distinct])[codes]
+            yield from _runs(_BY_NUMBERS, keys, sizes)
+    # Without their digits, most cells are alike, and need splitting only once.
+    form, forms = pd.factorize(np.array([label.translate(_NO_DIGITS) for label in whole], object))
+    words = list(map(_LETTERS.findall, forms))
+    for own in _by_place(words):
+        yield _BY_WORDS, pd.factorize(own)[0][form]
+    held, counts = [dict.fromkeys(map(str.lower, own)) for own in words], Counter[str]()
+    for distinct, size in zip(held, np.bincount(form, sizes).tolist(), strict=True):
+        counts.update(dict.fromkeys(distinct, size))
     total = sizes.sum()
     for word in sorted(counts, key=lambda word: abs(2 * counts[word] - total))[:_COMMON_WORDS]:
-        yield _BY_WORDS, np.array([word in own for own in held], dtype=int)
+        if counts[word] < total:
+            yield _BY_WORDS, np.array([word in own for own in held], dtype=int)[form]
 
 
-def _at(parts: list[str] | list[list[str]], place: int, default: str) -> list[str]:
-    return [own[place] if -len(own) <= place < len(own) else default for own in parts]
+def _by_place(parts: list[list[str]]) -> Iterator[Array]:
+    """Each cell's part at each of the first places, and at the last if that differs, or else ""."""
+    flat, counts = np.array([*chain(*parts), ""], dtype=object), np.array([*map(len, parts)])
+    ends = np.cumsum(counts)
+    for place in range(min(counts.max(), _PLACES)):
+        yield flat[np.where(place < counts, ends - counts + place, -1)]
+    if np.ptp(counts) or counts[0] > _PLACES:
+        yield flat[np.where(counts > 0, ends - 1, -1)]

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sktmle._typing import Array, Table, Vector
 from sktmle.exceptions import DataWarning, warn
 from sktmle.inputs._columns import Categorical, Column, Numeric, labels_of
-from sktmle.inputs._meanings import fit_column, hides_levels, may_hide_levels
+from sktmle.inputs._meanings import case_matters, fit_column, is_rough, may_hide_levels
 from sktmle.inputs._reading import read_labels
 from sktmle.inputs._table import as_table, column_labels, get_column
 
@@ -55,18 +55,21 @@ class TableEncoder(BaseEstimator):
             self._doubtful += [j] * may_hide_levels(column, encoding)
         return self
 
-    def hidden_levels(self, X: Table, rows: Array, y: Array, has_clusters: bool) -> tuple[int, ...]:
-        """The columns whose exact values, in these rows, predict y as their reading cannot.
+    def hidden_levels(
+        self, X: Table, encoded: Array, rows: Array, y: Array, has_clusters: bool
+    ) -> tuple[int, ...]:
+        """The columns whose exact values, in these rows, predict y as their encoding cannot.
 
         Any amount that describes a cluster would pass for a code, so amounts are then left alone.
         """
-        ranks = rankdata(y) if self._doubtful else y
-        return tuple(
-            j
-            for j in self._doubtful
-            if not (has_clusters and isinstance(self.columns_[j], Numeric))
-            and hides_levels(get_column(X, j).iloc[rows], self.columns_[j], ranks)
-        )
+        ranks, found = rankdata(y) if self._doubtful else y, []
+        ends = np.cumsum([len(column.names) for column in self.columns_])
+        for j in self._doubtful:
+            if not isinstance(column := self.columns_[j], Numeric):
+                found += [j] * case_matters(get_column(X, j).iloc[rows], ranks)
+            elif not has_clusters:
+                found += [j] * is_rough(encoded[rows, ends[j] - len(column.names)], ranks)
+        return tuple(found)
 
     def with_levels(self, X: Table, positions: Iterable[int], whole: Whole | None) -> Self:
         """A copy for which each exact value in these columns is a level too."""

@@ -166,11 +166,8 @@ def may_hide_levels(column: pd.Series, encoding: Column) -> bool:
     return is_merged and _has_variants(column, read_labels(column)[1])
 
 
-def hides_levels(column: pd.Series, encoding: Column, y: Array) -> bool:
-    """Do the exact values of such a column say something of y that its encoding cannot?"""
-    if isinstance(encoding, Numeric):
-        values = encoding.values(column)
-        return _is_rough(values[known := ~np.isnan(values)], y[known])
+def case_matters(column: pd.Series, y: Array) -> bool:
+    """Do the exact forms of its labels say something of y that the tidied ones do not?"""
     exact, tidied = (read_labels(column, is_tidied)[0] for is_tidied in (False, True))
     within, among = (np.sum((y - _level_means(codes, y)[codes]) ** 2) for codes in (exact, tidied))
     freedom, noise = exact.max() - tidied.max(), within / max(len(y) - exact.max() - 1, 1)
@@ -181,7 +178,7 @@ def _level_means(codes: Array, y: Array) -> Array:
     return np.asarray(np.bincount(codes, y) / np.bincount(codes))
 
 
-def _is_rough(values: Array, y: Array) -> bool:
+def is_rough(values: Array, y: Array) -> bool:
     """Do the means of y at neighbouring values differ as those of codes do, and no amount's?"""
     codes, distinct = pd.factorize(values, sort=True)
     if not _FEWEST_CODES <= len(distinct) <= len(values) / 2:

@@ -22,6 +22,7 @@ _GAP_WORDS = re.compile(
     r"|not (available|applicable|known|stated|recorded)|don.?t know|prefer not to say"
 )
 _PLACEHOLDERS = re.compile(r"[\W_]*|#.*")  # gaps that cannot mean anything more
+_WHOLE, _DIGIT = re.compile(r"-?\d+\.0"), re.compile(r"\d|^true$|^false$")
 LONGEST_AMOUNT = 100  # characters; the parsers take time that grows faster than a cell's length
 _JUDGED_VALUES = 500  # on which each spelling is tried, as parsing is slow
 _LEAST_READ = 0.8  # of the values with a digit in them, for text to count as amounts
@@ -85,24 +86,20 @@ def read_labels(column: pd.Series, is_tidied: bool = True) -> tuple[Array, pd.Se
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # cells that cannot be hashed
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"), use_na_sentinel=False)
-    if is_tidied:
-        text = tidy(pd.Series([_as_text(value) for value in distinct], dtype=object))
-        text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).replace("", MISSING)
-    else:
-        cells = distinct.astype(object)
-        text = pd.Series([*map(str, cells)], dtype=object).mask(pd.isna(cells), MISSING)
+    cells = distinct.astype(object).tolist()
+    text = np.array([*map(_tidied if is_tidied else str, cells)], dtype=object)
+    text[pd.isna(distinct)] = MISSING
     merged, labels = pd.factorize(text)
     return merged[codes], pd.Series(labels, dtype=object)
 
 
-def _as_text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
+def _tidied(value: Any) -> str:
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if np.ndim(value) == 0 and pd.isna(value):
-        return MISSING
-    return repr(float(value)) if isinstance(value, Real) and value % 1 else str(value)
+        value = value.decode(errors="replace")
+    elif not isinstance(value, str):
+        value = repr(float(value)) if isinstance(value, Real) and value % 1 else str(value)
+    text = tidy(value)
+    return text[:-2] if text.endswith(".0") and _WHOLE.fullmatch(text) else text or MISSING
 
 
 def _times(column: pd.Series, held: str) -> Amounts:
@@ -127,11 +124,18 @@ def _moment(value: Any) -> Any:
 
 
 def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amounts | None:
-    is_null = text.isin(_NULLS).to_numpy()
-    is_blank = is_null | text.str.fullmatch(_PLACEHOLDERS).to_numpy(bool)
-    is_gap = is_blank | text.str.fullmatch(_GAP_WORDS).to_numpy(bool)
-    has_digit = (text.str.contains(r"\d") | text.isin(["true", "false"])).to_numpy(bool)
-    has_digit = has_digit & ~is_gap & (text.str.len() <= LONGEST_AMOUNT).to_numpy()
+    has_digit = np.array(
+        [
+            len(t) <= LONGEST_AMOUNT and t[0] != "#" and bool(_DIGIT.search(t))
+            for t in text.tolist()
+        ],
+        dtype=bool,
+    )
+    is_null, is_blank, is_gap = np.zeros((3, len(text)), dtype=bool)
+    rest = text[~has_digit]
+    is_null[~has_digit] = rest.isin(_NULLS)
+    is_blank[~has_digit] = is_null[~has_digit] | rest.str.fullmatch(_PLACEHOLDERS).to_numpy(bool)
+    is_gap[~has_digit] = is_blank[~has_digit] | rest.str.fullmatch(_GAP_WORDS).to_numpy(bool)
     spelling, ambiguity = known, ""
     if known is None and np.sum(~is_gap & ~has_digit) <= min(_MOST_WORDS, has_digit.sum() - 1):
         spelling, ambiguity = _best_spelling(text[has_digit], counts[has_digit])
@@ -141,20 +145,8 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
     values[has_digit] = spelling.parse(text[has_digit])
     is_read, words = ~np.isnan(values), text[~is_gap & ~has_digit].tolist()
     unread = text[has_digit & ~is_read].tolist()
-    digits = text[is_read]
-    is_whole = bool(digits.str.fullmatch(r"\d+").all())
-    # A word for a gap explains why numbers came as text. Otherwise someone may have meant labels.
-    is_unexplained = is_whole and np.all(is_read | is_null) and 2 < len(digits) <= counts.sum() / 5
-    may_be_codes = spelling.kind == "number" and bool(
-        is_unexplained
-        or digits.str.match(r"0\d").any()
-        or (
-            is_whole
-            and len(digits) > 2
-            and set(digits.str.len()) == {_POSTCODE_DIGITS}
-            and counts[is_read].mean() > 2
-        )
-        or len(np.unique(values[is_read])) < len(digits)
+    may_be_codes = (known is None and spelling.kind == "number") and _may_be_codes(
+        text[is_read], values[is_read], counts[is_read], counts.sum() * np.all(is_read | is_null)
     )
     kinds = text.mask(is_blank & text.ne("none"), MISSING)[~is_read].to_numpy()
     sizes = pd.Series(counts[~is_read]).groupby(kinds, sort=False).sum()
@@ -170,12 +162,31 @@ def _from_text(text: pd.Series, counts: Array, known: Spelling | None) -> Amount
     )
 
 
+def _may_be_codes(text: pd.Series, values: Array, counts: Array, n_plain: int) -> bool:
+    """``n_plain`` counts the rows if they hold nothing but these numbers and gaps, or else is 0."""
+    cells = text.tolist()
+    is_whole = len(cells) > 2 and all(map(str.isdecimal, cells))
+    return bool(
+        # A word for a gap explains why numbers came as text. Otherwise they may be meant as labels.
+        (is_whole and len(cells) <= n_plain / 5)
+        or (is_whole and set(map(len, cells)) == {_POSTCODE_DIGITS} and counts.mean() > 2)
+        or any(cell[0] == "0" and cell[1:2].isdecimal() for cell in cells)
+        or len(np.unique(values)) < len(cells)
+    )
+
+
 def _best_spelling(text: pd.Series, counts: Array) -> tuple[Spelling | None, str]:
     """The spelling that reads the most rows, with an example if another reads them otherwise."""
     step = 1 + len(text) // _JUDGED_VALUES
     sample, shares = text.iloc[::step], counts[::step] / counts[::step].sum()
-    readings = {spelling: spelling.parse(sample) for spelling in candidates(sample)}
-    read = {spelling: shares @ ~np.isnan(values) for spelling, values in readings.items()}
+    readings: dict[Spelling, Array] = {}
+    read: dict[Spelling, float] = {}
+    for spelling in candidates(sample):
+        readings[spelling] = spelling.parse(sample)
+        read[spelling] = shares @ ~np.isnan(readings[spelling])
+        # Both kinds of decimal mark come first, and then ISO's dates, which have no rival.
+        if len(read) in (2, 3) and not all(np.isnan(one).any() for one in readings.values()):
+            break
     best = max(read, key=lambda spelling: read[spelling])
     if read[best] < _LEAST_READ:
         return None, ""

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ _AMOUNT = re.compile(
     rf" ?(?:(?P<suffix>{_CURRENCY})|(?P<unit>%|[^\W\d_]{{1,8}}(?:/\w+)?|°[cf]?))?"
     r"(?P<after>-)?(?(open)\))"
 )
+_TYPESET = str.maketrans("−–’", "--'")
 # In English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio janeiro januari",
@@ -49,6 +51,7 @@ _CENTURY = 36_525 * 86_400  # seconds
 _PIVOT = 69  # the parser takes two-digit years from this one as the 1900s
 _SHORT_YEARS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y", "%b-%y")
 _MONTHS_ONLY = ("%b %Y", "%m/%Y")
+_TIME_OF_DAY = re.compile(r"[ T,]*%[HIMS].*")  # in a format
 _GUESSES = 8  # values from which a date's format is guessed
 
 
@@ -58,10 +61,9 @@ class Spelling(Protocol):
     def parse(self, text: pd.Series) -> Array: ...
 
 
-def tidy(text: pd.Series) -> pd.Series:
+def tidy(text: str) -> str:
     """Text without its accidents of case, spacing and Unicode form."""
-    text = text.str.normalize("NFKC").str.casefold().str.replace("\x00", "", regex=False)
-    return text.str.split().str.join(" ")
+    return " ".join(normalize("NFKC", text).casefold().replace("\x00", "").split())
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,11 @@ class Numbers:
             is_negative = found["open"] or "-" in (found["before"], found["sign"], found["after"])
             return -size if is_negative else size
 
-        return np.array([value(word) for word in text], dtype=float)
+        return np.array([value(word) for word in text.tolist()], dtype=float)
 
 
 def _amount(word: str) -> re.Match[str] | None:
-    return _AMOUNT.fullmatch(word.replace("−", "-").replace("–", "-").replace("’", "'"))
+    return _AMOUNT.fullmatch(word if word.isascii() else word.translate(_TYPESET))
 
 
 def _currency(amount: re.Match[str]) -> str:
@@ -115,12 +117,14 @@ class Dates:
 
     def parse(self, text: pd.Series) -> Array:
         text, seconds = _in_english(text), np.full(len(text), np.nan)
-        day = re.sub(r"[ T,]*%[HIMS].*", "", self.format)
+        day = _TIME_OF_DAY.sub("", self.format)
         times = [] if day == "ISO8601" else [day, f"{day} %H:%M", f"{day} %H:%M:%S"]
         # A bare number is no date, and nor is a code such as 7422-09.
         is_iso = text.str.match(r"\d{4}[-/.]\d+[-/.]\d|(?:19|20)\d\d[-/]\d").to_numpy(bool)
         for form in dict.fromkeys([self.format, *times, "ISO8601"]):
             rows = np.isnan(seconds) & (is_iso | (form != "ISO8601"))
+            if not rows.any():
+                continue
             dates = pd.to_datetime(text[rows], format=form, errors="coerce", utc=True)
             if form != "ISO8601" and "%d" not in form:
                 dates = dates.where(dates.dt.year.between(1900, 2099))
@@ -196,7 +200,10 @@ def candidates(text: pd.Series) -> Iterator[Spelling]:
     forms = dict.fromkeys(
         g for g in [*usable, *_SHORT_YEARS, *_MONTHS_ONLY] if not re.match(r"%Y.?%d", g)
     )
-    yield from (Dates(form, _first_year(text, form)) for form in forms)
+    for form in forms:  # a format is slow to fail, so each must first read a part of some cell
+        day = _TIME_OF_DAY.sub("", form)
+        if pd.to_datetime(words, format=day, errors="coerce", exact=False).notna().any():
+            yield Dates(form, _first_year(text, form))
     yield from map(Durations, (True, False))
 
 

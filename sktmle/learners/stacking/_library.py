@@ -295,7 +295,8 @@ def _preprocessed(model: Model, cache: Preprocessed, whole: Whole | None) -> Mod
         # This one choice looks at the target: a yes or no for a column is too little to overfit.
         rows = np.flatnonzero(model.usable if counted is None else model.usable * model.weight)
         rows = rows[:: 1 + len(rows) // _JUDGED_ROWS]
-        hidden = encoder.hidden_levels(model.X, rows, model.y[rows], model.groups is not None)
+        has_clusters = model.groups is not None
+        hidden = encoder.hidden_levels(model.X, cache[key][1], rows, model.y[rows], has_clusters)
         if hidden and (key := (key[0], f"{key[1]} {hidden}")) not in cache:
             whole = whole or (None if counted is None else (model.X, counted))
             fuller = encoder.with_levels(model.X, hidden, whole)
