@@ -153,7 +153,7 @@ def power(seed, plan):
 def canary():
     for seed, design in enumerate(RATIOS):
         yield from ratio(seed, design)
-    yield from [*family(0, 0.5, 10), *small_arm(0, 0.03, 1), *looks(0, "rare conversion", 0.5, 10)]
+    yield from [*family(0, 0.5, 10), *looks(0, "rare conversion", 0.5, 10)]
     for seed, plan in enumerate(PLANS):
         yield from power(seed, plan)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import ColumnTransformer
@@ -147,3 +148,7 @@ def readout(cls=sktmle.AverageTreatmentEffect, learner="linear", **options):
     """For the trial of ``users``."""
     settings = {"control_label": "none", "random_state": 0, **options}
     return cls(dict.fromkeys(LABELS.tolist(), 1 / 3), learner, **settings)
+
+
+# For tests whose learners are wrong on purpose, or too small to be right.
+confounded = pytest.mark.filterwarnings("ignore:(?s).*still predicts both:sktmle.DataWarning")

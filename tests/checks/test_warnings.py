@@ -23,7 +23,7 @@ TABLE = pd.DataFrame(
         "region": np.array(["north", "south", "west"])[np.arange(1500) % 3],
         "joined": pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(1500) % 700, "D"),
         "score": np.where(np.arange(1500) % 5, X[:, 2], np.nan),
-        "member": np.arange(1500) % 7 // 5,
+        "member": np.arange(1500) % 11 // 8,
     }
 )
 

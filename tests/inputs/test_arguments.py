@@ -12,7 +12,16 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from xgboost import XGBClassifier, XGBRegressor
 
 import sktmle
-from tests.helpers import EFFECTS, ESTIMATORS, MISSING, QUANTILE, in_unit, linear, simple_data
+from tests.helpers import (
+    EFFECTS,
+    ESTIMATORS,
+    MISSING,
+    QUANTILE,
+    confounded,
+    in_unit,
+    linear,
+    simple_data,
+)
 
 X, T, Y = simple_data()
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -58,7 +67,7 @@ def test_other_labels_need_treated_label(cls, labels):
         ((X, np.arange(300) % 3, Y), r"has 3: 0 \(100 rows\)"),
         ((X, np.r_[np.nan, T[1:]], Y), r"T is missing.*nan \(1 rows\)"),
         ((X, Y, T), "swapped"),
-        ((X, T, Y.astype(str)), "Y must be numeric"),
+        ((X, T, np.where(Y > 0, "high", "low")), "Y must be numeric"),
         ((X, T, np.where(T == 1, np.inf, Y)), "Y holds infinity"),
         ((X, T, Y[1:]), "Y has 299 rows and X has 300"),
         ((X[1:], T, Y), "T has 300 rows and X has 299"),
@@ -187,6 +196,7 @@ def test_a_users_learner_fails_by_name_and_fold(cls):
 @pytest.mark.filterwarnings("ignore::sktmle.PositivityWarning")
 @everyone
 @pytest.mark.parametrize("library", ["linear", "lightgbm", "xgboost", "preset"])
+@confounded
 def test_column_names_do_not_matter(cls, library):
     classifier, regressor = {
         "linear": (LogisticRegression(), LinearRegression()),
@@ -281,6 +291,7 @@ def test_missing_outcome_estimators(cls):
 
 
 @everyone
+@confounded
 def test_new_rows_must_have_the_fitted_columns(cls):
     fitted = cls(DummyClassifier(), DummyRegressor()).fit(FRAME, T, Y)
     with pytest.raises(ValueError, match="feature names should match"):

@@ -18,7 +18,7 @@ import sktmle
 from sktmle import AverageTreatmentEffect, DataWarning
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.inputs._reading import read_amounts
-from tests.helpers import linear, on, simple_data
+from tests.helpers import confounded, linear, on, simple_data
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(600, 2))
@@ -283,6 +283,7 @@ def test_a_copy_of_t_or_y_is_named(column, copied):
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
+@confounded
 def test_a_copy_is_named_for_any_learner_that_would_see_it():
     table = np.c_[X, Y]
     with pytest.warns(DataWarning, match="'x2' of X is a copy"):
