@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._typing import Table
@@ -11,7 +12,7 @@ from sktmle.analysis._family import Family, for_each
 from sktmle.analysis._fit import Fit
 from sktmle.analysis._setup import read_inputs
 from sktmle.estimands import Estimand, Exceedance, Functional, Mean, Quantiles
-from sktmle.inputs import as_fitted_table
+from sktmle.inputs import Fingerprint, as_fitted_table
 from sktmle.results import ByOutcome
 
 Tool = TypeVar("Tool", bound=Callable[..., Any])
@@ -36,12 +37,18 @@ def fits_of(effect: Any, tool: str, X: Table = None, is_lean: bool = False) -> F
     design = fit.lead.design
     if not design.has_covariates:
         raise ValueError(f"This estimator was fitted with X=None, so {tool} cannot take an X.")
-    X = as_fitted_table(effect, read_inputs(fit.lead.analysis.max_train_size, X)[0])
+    X, _, order = read_inputs(fit.lead.analysis.max_train_size, X)
+    X, fitted = as_fitted_table(effect, X), design.fingerprint
     if X.shape[0] != len(design):
         raise ValueError(
             f"X must be the table that was fitted, of {len(design)} rows; got {X.shape[0]}."
         )
-    if message := design.fingerprint.reordering_message(X):
+    # The values of X can show an order that its history does not, if they agree exactly.
+    if not (
+        order.is_like(fitted) or np.array_equal(Fingerprint.of(X, None).row_order, fitted.row_order)
+    ):
+        order.check(fitted)
+    if message := fitted.reordering_message(X):
         raise ValueError(message)
     return fit.with_table(X)
 

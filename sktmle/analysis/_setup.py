@@ -22,7 +22,7 @@ from sktmle.nuisance import (
     as_propensity_learner,
     is_preset,
 )
-from sktmle.partitions import Partitioned, read_dask
+from sktmle.partitions import Partitioned, RowOrder, read_dask
 
 TrainSize: TypeAlias = int | str | None
 
@@ -117,12 +117,14 @@ def row_limit(setting: TrainSize, X: Table) -> float:
     return check_count(setting, "max_train_size, if not 'auto' or None,", _FEWEST_ROWS)
 
 
-def read_inputs(setting: TrainSize, X: Table, **vectors: Vector) -> tuple[Table, list[Vector]]:
+def read_inputs(
+    setting: TrainSize, X: Table, **vectors: Vector
+) -> tuple[Table, list[Vector], RowOrder]:
     """The arguments in memory, except for a Dask table with too many rows to train on."""
-    X, found = read_dask(X, **vectors)
+    X, found, order = read_dask(X, **vectors)
     if isinstance(X, Partitioned) and X.shape[0] <= row_limit(setting, X):
         X = take(X, np.arange(X.shape[0]))
-    return X, found
+    return X, found, order
 
 
 def too_many_rows(wanted: str, X: Table, limit: float) -> ValueError:

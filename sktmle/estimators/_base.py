@@ -139,11 +139,13 @@ class CausalEstimator(Questions, ABC):
             raise ValueError("nuisances must be a Nuisances, or an estimator's nuisances_.")
         if self.n_bootstrap:
             raise ValueError("n_bootstrap refits every learner, so it needs fit(X, T, Y).")
-        X, (T, Y, sample_weight, groups) = read_inputs(
+        X, (T, Y, sample_weight, groups), order = read_inputs(
             self.max_train_size, X, T=T, Y=Y, sample_weight=sample_weight, groups=groups
         )
         if sizes := {len(one.propensity) for one in each} - {len(T)}:
             raise ValueError(f"T has {len(T)} rows and the nuisances have {sizes.pop()}.")
+        for one in each:
+            one._check_order(order)
         with each_warning_once(), limited_threads():
             settings, vectors = self._settings(), {"sample_weight": sample_weight, "groups": groups}
             design, columns = read_design(self._coding(), X, T, Y, **vectors)
@@ -157,7 +159,7 @@ class CausalEstimator(Questions, ABC):
                         f"Y has {len(columns)} columns, so nuisances must be a dict with an entry "
                         "for each, as the nuisances_ of a fit to them is."
                     )
-            outcomes = Outcomes.of(design, columns, self._coding(), *settings)
+            outcomes = Outcomes.of(order.noted_in(design), columns, self._coding(), *settings)
             outcomes.reuse(by_name, T)
             self._keep(outcomes.fit(), design.X)
         return self
@@ -184,7 +186,7 @@ class CausalEstimator(Questions, ABC):
         lead.require_models()
         coding = replace(lead.analysis.coding, fitted=lead.design.levels)
         vectors = {"sample_weight": sample_weight, "groups": groups if fit.sums_groups else None}
-        X, (T, Y, *others) = read_dask(X, T=T, Y=Y, **vectors)
+        X, (T, Y, *others), _ = read_dask(X, T=T, Y=Y, **vectors)
         X = as_fitted_table(self, X) if lead.design.has_covariates else None
         design, columns = read_design(coding, X, T, Y, **dict(zip(vectors, others, strict=True)))
         return fit.score(design if X is not None else design.without_covariates(), columns)
@@ -221,10 +223,10 @@ class CausalEstimator(Questions, ABC):
     ) -> tuple[Outcomes, Design]:
         """The arguments of ``fit``, after every check that needs no learner."""
         settings = self._settings()
-        X, (T, Y, *others) = read_inputs(self.max_train_size, X, T=T, Y=Y, **vectors)
+        X, (T, Y, *others), order = read_inputs(self.max_train_size, X, T=T, Y=Y, **vectors)
         vectors = dict(zip(vectors, others, strict=True))
         design, columns = read_design(self._coding(), X, T, Y, **vectors)
-        design = design.without_covariates() if X is None else design
+        design = order.noted_in(design.without_covariates() if X is None else design)
         outcomes = Outcomes.of(design, columns, self._coding(), *settings)
         outcomes.audit(vectors.get("groups"), self._learners(), self.n_bootstrap)
         return outcomes, design

@@ -74,7 +74,8 @@ class Questions(Summaries, BaseEstimator):
             Matters only if ``n_bootstrap`` was set. Given the X of ``fit``, the bootstrap is run
             again for the groups. Otherwise nothing is refitted, and the errors are analytic.
         """
-        fit, labels = fits_of(self, "subgroups()", X, is_lean=True), in_memory(labels)
+        fit = fits_of(self, "subgroups()", X, is_lean=True)
+        labels = in_memory(labels, "labels", fit.lead.design)
         with each_warning_once(), limited_threads():
             return fit.estimates_of(lambda one: one.subgroups(labels))
 

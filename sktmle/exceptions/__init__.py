@@ -8,6 +8,7 @@ from sktmle.exceptions._warn import (
     held_warnings,
     ignoring,
     merged,
+    portable_filters,
     warn,
 )
 

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeAlias
 
 Held: TypeAlias = list[tuple[str, type[Warning]]]  # each message, with its class
@@ -55,9 +56,34 @@ def merged(by_name: Mapping[Hashable, Iterable[str]]) -> dict[str, str]:
     return found
 
 
+def portable_filters() -> list[Any]:
+    """The warning filters, with each class by name: a worker may be unable to import or copy it."""
+    return [
+        (action, text, _name(cls), *rest)
+        for action, text, given, *rest in warnings.filters
+        for cls in (given if isinstance(given, tuple) else [given])  # simplefilter takes several
+    ]
+
+
+def _name(cls: type) -> tuple[str, str]:
+    return cls.__module__.replace("__mp_main__", "__main__"), cls.__name__  # as spawn renames it
+
+
+class _ByName(type):
+    """A stand-in for a class in a filter, which catches any class of that name and its heirs."""
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return _name(cls) in map(_name, other.__mro__)
+
+
+@cache
+def _stand_in(module: str, name: str) -> type:
+    return _ByName(name, (Warning,), {"__module__": module})
+
+
 @contextmanager
 def held_warnings(filters: Sequence[Any] | None = None) -> Iterator[Held]:
-    """Collect this thread's warnings. A worker process passes the ``filters`` of its client."""
+    """Collect this thread's warnings. A worker process passes its client's ``portable_filters``."""
     held: Held = []
     token = _held.set(held)
     try:
@@ -120,7 +146,8 @@ class _Diversion:
             if not isinstance(warnings.showwarning, _ShowOrHold):
                 warnings.showwarning = _ShowOrHold(warnings.showwarning)
             if filters is not None:
-                warnings.filters, self.replaced = list(filters), True
+                warnings.filters = [(a, b, _stand_in(*c), *rest) for a, b, c, *rest in filters]
+                self.replaced = True
                 # This is the default anyway. Setting it makes Python forget what it has shown.
                 warnings.simplefilter("default", append=True)
         try:

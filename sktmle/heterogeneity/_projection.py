@@ -60,7 +60,7 @@ def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
     """
     fit = mean_effect_fit(effect, "linear_projection")
     estimand, design = fit.estimand, fit.design
-    names, columns = _read_basis(in_memory(basis), design)
+    names, columns = _read_basis(in_memory(basis, "basis", design), design)
     check_by_group(design, columns, "basis")
     splits = []
     with each_warning_once(), limited_threads():

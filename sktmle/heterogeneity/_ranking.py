@@ -213,7 +213,7 @@ def _read_score(score: Table, design: Design) -> Array | None:
     """Levels but the control, by rows."""
     if score is None:
         return None
-    given, levels = ByLevel.of(in_memory(score)), design.levels
+    given, levels = ByLevel.of(in_memory(score, "score", design)), design.levels
     others = Levels(tuple(label for k, label in enumerate(levels.labels) if k != levels.control))
     if len(given.parts) > 1 and len(others) == 1:
         raise ValueError(f"score must be a single column, and has {len(given.parts)}.")

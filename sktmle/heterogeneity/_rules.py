@@ -53,7 +53,7 @@ def rule_value(effect: CausalEstimator, rule: Vector = None, *, X: Table = None)
     ['rule', 'rule - observed', 'rule - all 0', 'rule - all 1']
     """
     fit = mean_effect_fit(effect, "rule_value", X)
-    given = None if rule is None else _read_rule(in_memory(rule), fit.design)
+    given = None if rule is None else _read_rule(in_memory(rule, "rule", fit.design), fit.design)
     if given is not None:
         check_by_group(fit.design, given, "rule")
     with each_warning_once(), limited_threads():

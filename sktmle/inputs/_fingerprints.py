@@ -29,6 +29,7 @@ class Fingerprint:
     index: int | None = None  # a hash of any pandas index
     row_order: Array | None = None
     columns: tuple[str, ...] = ()
+    follows: tuple[str, ...] = ("",)  # Dask's shuffles that give the rows this order; "" for none
 
     @classmethod
     def of(cls, X: Table, index: pd.Index | None) -> "Fingerprint":

@@ -14,6 +14,7 @@ from sktmle.inputs import (
     MAX_LEVELS,
     ByLevel,
     Design,
+    Fingerprint,
     Levels,
     ModelErrors,
     Outcome,
@@ -31,6 +32,7 @@ from sktmle.inputs import (
 from sktmle.learners.densities import Distribution, Polygon, Tabulated, tabulated_cdf
 from sktmle.learners.engine import FoldSplits
 from sktmle.nuisance._folds import fold_labels
+from sktmle.partitions import RowOrder, read_dask
 
 _FEWEST_TO_JUDGE = 10  # rows of an arm, whose range stands for that of Y
 
@@ -108,6 +110,7 @@ class Nuisances:
 
     _labels: tuple[Hashable, ...] = ()  # of the levels, once they are matched with a design
     _denominator: "Nuisances | None" = None  # of a ratio
+    _follows: tuple[str, ...] = Fingerprint.follows
 
     def __init__(
         self,
@@ -122,6 +125,10 @@ class Nuisances:
         known: bool = False,
     ) -> None:
         check_option(known, "known", [False, True])
+        _, (propensity, outcome, observation, folds), order = read_dask(
+            None, propensity=propensity, outcome=outcome, observation=observation, folds=folds
+        )
+        self._follows = tuple(sorted(order.follows))
         chances = ByLevel.of(propensity)
         outcomes = _by_arm(outcome, len(chances.parts), thresholds is None and levels is None)
         self._index = common_index(
@@ -233,6 +240,13 @@ class Nuisances:
         if design.X is not None and (text := own.design.fingerprint.reordering_message(design.X)):
             warn(text, DataWarning)
         return found
+
+    def _check_order(self, order: RowOrder) -> None:
+        """Those of a fit here need no such check, as they know their T and Y."""
+        if (source := self.provenance) is None or source.errors is None:
+            own = Fingerprint.of(None, self._index)
+            follows = source.design.fingerprint.follows if source else self._follows
+            order.check(replace(own, follows=follows), "the nuisances")
 
     def _arranged(self, levels: Levels, with_propensity: bool) -> "Nuisances":
         found, (chances, outcomes, seen) = copy.copy(self), self._names

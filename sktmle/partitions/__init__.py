@@ -1,5 +1,6 @@
 """Dask tables, which stay where they are and are worked on a partition at a time."""
 
+from sktmle.partitions._order import RowOrder
 from sktmle.partitions._partitioned import Partitioned, learners_on_cluster
 from sktmle.partitions._reading import (
     example_row,

@@ -189,6 +189,18 @@ def _client() -> Any:
     return getattr(get_scheduler(), "__self__", None)
 
 
+def wait_for_scheduler() -> None:
+    """Let the scheduler finish planning what it was last sent, such as a ``persist()``.
+
+    It often runs in a thread of this process. On Python 3.11 two threads that plan Dask tables can
+    deadlock, over the locks of ``cached_property``. It takes graphs in turn, so any task will do.
+    """
+    from dask import delayed
+
+    if (client := _client()) is not None and not client.asynchronous:
+        delayed(int)().compute()
+
+
 def computed(tasks: Sequence[Any]) -> Iterator[Any]:
     """The results, in order. All tasks form one graph, so that they share any earlier work."""
     import dask

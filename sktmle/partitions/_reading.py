@@ -1,25 +1,27 @@
 """Passes over Dask arguments: the first, which outlines X, and those that predict its rows."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table, Vector
-from sktmle.inputs import as_table, column_labels, take
+from sktmle.inputs import MAX_LEVELS, Design, as_table, column_labels, take
 from sktmle.learners.engine import Task, delivered
+from sktmle.partitions._order import RowOrder, index_of, shuffles
 from sktmle.partitions._partitioned import (
     Partitioned,
     checksum,
     computed,
     concatenated,
     detached,
+    wait_for_scheduler,
     with_categories,
 )
 
@@ -30,47 +32,56 @@ def is_dask(value: object) -> bool:
     return dask is not None and dask.is_dask_collection(value) and hasattr(type(value), "shape")
 
 
-def read_dask(X: Table, **vectors: Vector) -> tuple[Table, list[Vector]]:
-    """X as ``Partitioned`` and the vectors in memory. What is not Dask's is left as it is."""
-    wanted = _dask_vectors(vectors)
-    if not (wanted or is_dask(X)):
-        return X, list(vectors.values())
-    from dask import delayed
+def read_dask(X: Table, **vectors: Vector) -> tuple[Table, list[Vector], RowOrder]:
+    """X as ``Partitioned``, the vectors in memory, and the one order of all their rows.
 
-    tasks = {name: list(map(delayed(detached), partitions_of(v))) for name, v in wanted.items()}
-    parts = partitions_of(X) if is_dask(X) else []
-    outlining = [delayed(_Outline.of)(part) for part in parts]
-    results = computed([*outlining, *(task for own in tasks.values() for task in own)])
-    outlines = list(islice(results, len(parts)))
-    found = {name: concatenated(list(islice(results, len(own)))) for name, own in tasks.items()}
-    vectors = {
-        name: {key: found.get((name, key), part) for key, part in value.items()}
-        if isinstance(value, Mapping)
-        else found.get((name,), value)
-        for name, value in vectors.items()
-    }
-    if parts:
-        X = _partitioned(parts, outlines)
-        _check_aligned([outline.index for outline in outlines if outline.n_rows], vectors)
-    return X, list(vectors.values())
-
-
-def in_memory(values: Table) -> Table:
-    """A few columns of a Dask table take no more room than a fit does."""
-    return read_dask(None, values=values)[1][0]
-
-
-def _dask_vectors(vectors: Mapping[str, Vector]) -> dict[tuple[Any, ...], Vector]:
-    """By name, and for a dict of vectors by key too."""
-    flat: dict[tuple[Any, ...], Vector] = {(name,): value for name, value in vectors.items()}
+    What is not Dask's is left as it is.
+    """
+    given = {"X": X}
     for name, value in vectors.items():
-        if isinstance(value, Mapping):
-            flat |= {(name, key): part for key, part in value.items()}
-    return {path: value for path, value in flat.items() if is_dask(value)}
+        _each(value, name, given.setdefault)
+    parts = {name: partitions_of(value) for name, value in given.items() if is_dask(value)}
+    indexes = {}
+    if parts:
+        from dask import delayed
+
+        read = dict.fromkeys(parts, delayed(detached)) | {"X": delayed(_Outline.of)}
+        results = computed([read[name](part) for name, own in parts.items() for part in own])
+        for name, own in parts.items():
+            pieces = list(islice(results, len(own)))
+            if name == "X":
+                given[name], indexes[name] = _partitioned(own, pieces)
+            else:
+                given[name] = concatenated(pieces)
+    orders = [
+        RowOrder.of(name, parts.get(name, ()), indexes.get(name, index_of(value)))
+        for name, value in given.items()
+        if name in parts or (isinstance(value, Sized) and not isinstance(value, str))
+    ]
+    found = [_each(value, name, given.get) for name, value in vectors.items()]
+    return given["X"], found, RowOrder.shared(orders)
+
+
+def _each(value: Vector, name: str, function: Callable[[str, Vector], Vector]) -> Vector:
+    """The function of an argument, or of each member of one that has a vector for each level."""
+    if isinstance(value, Mapping):
+        return {key: function(f"{name}[{key!r}]", part) for key, part in value.items()}
+    if isinstance(value, list | tuple) and any(map(is_dask, value[:MAX_LEVELS])):
+        return [function(f"{name}[{k}]", part) for k, part in enumerate(value)]
+    return function(name, value)
+
+
+def in_memory(values: Table, name: str, design: Design) -> Table:
+    """Values for the rows that were fitted. A few columns take no more room than a fit does."""
+    _, (values,), order = read_dask(None, **{name: values})
+    if order.name:  # or else it has no rows, which its reader will say
+        order.check(design.fingerprint)
+    return values
 
 
 def partitions_of(collection: Any) -> list[Any]:
     """Optimised apart, X and T would each repeat any shuffle, and could end in different orders."""
+    wait_for_scheduler()
     if hasattr(type(collection), "rechunk") and collection.ndim > 1:
         collection = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
     parts = collection.to_delayed(optimize_graph=False)
@@ -90,8 +101,7 @@ class _Outline:
     @classmethod
     def of(cls, part: Table) -> "_Outline":
         head = take(as_table(part), np.arange(1)) if part.shape[0] else part
-        index = part.index if isinstance(part, pd.DataFrame) else None
-        return cls(part.shape[0], checksum(part), head, index, categories_of(part))
+        return cls(part.shape[0], checksum(part), head, index_of(part), categories_of(part))
 
 
 def categories_of(part: Table) -> dict[Any, pd.Index]:
@@ -112,7 +122,10 @@ def shared_categories(by_part: Sequence[Mapping[Any, pd.Index]]) -> dict[Any, pd
     return shared
 
 
-def _partitioned(parts: Sequence[Any], outlines: Sequence[_Outline]) -> Partitioned:
+def _partitioned(
+    parts: Sequence[Any], outlines: Sequence[_Outline]
+) -> tuple[Partitioned, pd.Index | None]:
+    """The table and its index."""
     kept = [k for k, outline in enumerate(outlines) if outline.n_rows]
     head = as_table(outlines[(kept or [0])[0]].head)  # this refuses a table with no rows
     outlines = [outlines[k] for k in kept]
@@ -121,28 +134,15 @@ def _partitioned(parts: Sequence[Any], outlines: Sequence[_Outline]) -> Partitio
             f"The partitions of X differ in their columns: one has {column_labels(head)}, and "
             f"another {column_labels(odd[0])}. Select the columns in one order."
         )
-    return Partitioned(
+    table = Partitioned(
         [parts[k] for k in kept],
         np.cumsum([0] + [outline.n_rows for outline in outlines]),
         [outline.checksum for outline in outlines],
         head,
         shared_categories([outline.categories for outline in outlines]),
     )
-
-
-def _check_aligned(indexes: Sequence[Any], vectors: Mapping[str, Vector]) -> None:
-    """The index of each partition of X must be that of the same rows of every vector."""
-    bounds = np.cumsum([0] + [len(index) for index in indexes if index is not None])
-    for name, value in vectors.items():
-        for vector in value.values() if isinstance(value, Mapping) else [value]:
-            if not isinstance(vector, pd.Series | pd.DataFrame) or len(vector) != bounds[-1]:
-                continue
-            pieces = zip(indexes, pairwise(bounds), strict=False)
-            if not all(index.equals(vector.index[start:stop]) for index, (start, stop) in pieces):
-                raise ValueError(
-                    f"The index of {name} differs from that of X, so their rows may not match. "
-                    f"Take both from one table, or pass {name}.values to go by position."
-                )
+    first, *others = (outline.index for outline in outlines)
+    return table, None if first is None else first.append(others)
 
 
 def example_row(X: Table) -> Table:
@@ -167,7 +167,38 @@ def predict_by_partition(X: Table, predict: Callable[[Table], Array], width: int
         dask.array.from_delayed(delayed(_warned)(task, part), (size, *tail), float)
         for part, size in zip(parts, sizes, strict=True)
     ]
-    return dask.array.concatenate(chunks)
+    found = dask.array.concatenate(chunks)
+    return found if is_array or tail else _assignable(found, X.copy(), task)
+
+
+def _assignable(array: Any, X: Table, task: Any) -> Any:
+    """The same array, made fit for ``table["p"] = array``.
+
+    Dask replans a table's partitions and shuffles but not those of an array, so it cannot join the
+    two. It calls a new column that is callable, though, and this one then answers with a series.
+    """
+    import dask.array
+    import dask.dataframe
+
+    class Predictions(dask.array.Array):
+        def __call__(self, table: Table) -> Vector:
+            if not is_dask(table):  # pandas calls it too
+                return self.compute()
+            if self.name != array.name:  # it has been edited in place
+                return dask.dataframe.from_dask_array(self, index=table.index)
+            if len({(t.npartitions, shuffles(partitions_of(t))) for t in (table, X)}) > 1:
+                raise ValueError(
+                    "These predictions are for a table with other partitions, or with another "
+                    "merge, shuffle or sort. Predict from the columns of the table that gets them."
+                )
+            options = {"meta": (None, float), "align_dataframes": False}
+            return table[list(table.columns[:1])].map_partitions(_column, X, task, **options)
+
+    return Predictions(array.dask, array.name, array.chunks, array.dtype)
+
+
+def _column(rows: pd.DataFrame, part: Table, task: Callable[[Table], Any]) -> pd.Series:
+    return pd.Series(_warned(task, part), rows.index)
 
 
 def _predicted(

@@ -3,7 +3,6 @@
 import os
 import threading
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -16,7 +15,7 @@ from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
-from sktmle.exceptions import Held, held_warnings, ignoring, warn
+from sktmle.exceptions import Held, held_warnings, ignoring, portable_filters, warn
 
 _IMPORT_ID = uuid.uuid4().int  # process ids alone can repeat across a cluster
 
@@ -36,7 +35,7 @@ class Task:
     function: Callable[..., Any]
     single_thread: bool = True
     config: dict[str, Any] = field(default_factory=get_config)
-    filters: Sequence[Any] = field(default_factory=lambda: list(warnings.filters))
+    filters: Sequence[Any] = field(default_factory=portable_filters)
     home: tuple[int, int] = field(default_factory=_process)
 
     def __call__(self, *arguments: Any) -> tuple[Any, Held]:
