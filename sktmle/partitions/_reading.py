@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -41,25 +41,42 @@ def read_dask(X: Table, **vectors: Vector) -> tuple[Table, list[Vector], RowOrde
     for name, value in vectors.items():
         _each(value, name, given.setdefault)
     parts = {name: partitions_of(value) for name, value in given.items() if is_dask(value)}
-    indexes = {}
+    indexes, is_sorted = {}, {}
     if parts:
         from dask import delayed
 
         read = dict.fromkeys(parts, delayed(detached)) | {"X": delayed(_Outline.of)}
-        results = computed([read[name](part) for name, own in parts.items() for part in own])
+        ties = {name: _ties(given[name], own) for name, own in parts.items()}
+        tasks = [read[name](part) for name, own in parts.items() for part in own]
+        results = computed([*tasks, *chain(*ties.values())])
         for name, own in parts.items():
             pieces = list(islice(results, len(own)))
             if name == "X":
                 given[name], indexes[name] = _partitioned(own, pieces)
             else:
                 given[name] = concatenated(pieces)
+        is_sorted = {name: not sum(islice(results, len(own))) for name, own in ties.items() if own}
     orders = [
-        RowOrder.of(name, parts.get(name, ()), indexes.get(name, index_of(value)))
+        RowOrder.of(
+            name,
+            parts.get(name, ()),
+            indexes.get(name, index_of(value)),
+            is_sorted.get(name, False),
+        )
         for name, value in given.items()
         if name in parts or (isinstance(value, Sized) and not isinstance(value, str))
     ]
     found = [_each(value, name, given.get) for name, value in vectors.items()]
     return given["X"], found, RowOrder.shared(orders)
+
+
+def _ties(table: Any, parts: Sequence[Any]) -> list[Any]:
+    """If the table's last shuffle is a sort, tasks that count the ties in each partition."""
+    steps = table.expr.walk() if hasattr(type(table), "expr") else ()
+    if (sort := next((s for s in steps if type(s).__name__ == "SortValues"), None)) is None:
+        return []
+    keys = partitions_of(sys.modules["dask.dataframe"].DataFrame(sort)[list(sort.by)])
+    return [part.duplicated().sum() for part in keys] if shuffles(keys) == shuffles(parts) else []
 
 
 def _each(value: Vector, name: str, function: Callable[[str, Vector], Vector]) -> Vector:
@@ -168,11 +185,11 @@ def predict_by_partition(X: Table, predict: Callable[[Table], Array], width: int
         for part, size in zip(parts, sizes, strict=True)
     ]
     found = dask.array.concatenate(chunks)
-    return found if is_array or tail else _assignable(found, X.copy(), task)
+    return found if is_array else _assignable(found, X.copy(), task, slice(None))
 
 
-def _assignable(array: Any, X: Table, task: Any) -> Any:
-    """The same array, made fit for ``table["p"] = array``.
+def _assignable(array: Any, X: Table, task: Any, column: Any) -> Any:
+    """The same array, made fit for ``table["p"] = array``. It is this column of the predictions.
 
     Dask replans a table's partitions and shuffles but not those of an array, so it cannot join the
     two. It calls a new column that is callable, though, and this one then answers with a series.
@@ -181,24 +198,37 @@ def _assignable(array: Any, X: Table, task: Any) -> Any:
     import dask.dataframe
 
     class Predictions(dask.array.Array):
+        def __getitem__(self, key: Any) -> Any:
+            found = super().__getitem__(key)
+            match key:
+                case (slice(start=None, stop=None, step=None), int(k)) if self.name == array.name:
+                    return _assignable(found, X, task, (slice(None), k))
+            return found
+
         def __call__(self, table: Table) -> Vector:
             if not is_dask(table):  # pandas calls it too
                 return self.compute()
+            if self.ndim > 1:
+                raise ValueError("There is a column for each level. Assign one, such as [:, 0].")
             if self.name != array.name:  # it has been edited in place
                 return dask.dataframe.from_dask_array(self, index=table.index)
             if len({(t.npartitions, shuffles(partitions_of(t))) for t in (table, X)}) > 1:
                 raise ValueError(
                     "These predictions are for a table with other partitions, or with another "
-                    "merge, shuffle or sort. Predict from the columns of the table that gets them."
+                    "merge, groupby or sort. Predict from the columns of the table that gets them."
                 )
             options = {"meta": (None, float), "align_dataframes": False}
-            return table[list(table.columns[:1])].map_partitions(_column, X, task, **options)
+            return table[list(table.columns[:1])].map_partitions(
+                _column, X, task, column, **options
+            )
 
     return Predictions(array.dask, array.name, array.chunks, array.dtype)
 
 
-def _column(rows: pd.DataFrame, part: Table, task: Callable[[Table], Any]) -> pd.Series:
-    return pd.Series(_warned(task, part), rows.index)
+def _column(
+    rows: pd.DataFrame, part: Table, task: Callable[[Table], Any], column: Any
+) -> pd.Series:
+    return pd.Series(_warned(task, part)[column], rows.index)
 
 
 def _predicted(
