@@ -95,10 +95,10 @@ class RowOrder:
     def _joined(self, other: "RowOrder") -> "RowOrder":
         index = self.index if other.index is None else other.index
         is_lazy, is_same = self.is_lazy or other.is_lazy, None
-        if is_lazy and self.index is not None and other.index is not None:
-            # Unequal lengths have a plainer error to come.
-            if len(other.index) == len(self.index):
-                is_same = bool(other.index.equals(self.index))
+        own, given = self.index, other.index
+        # Unequal lengths have a plainer error to come.
+        if is_lazy and own is not None and given is not None and len(own) == len(given):
+            is_same = bool(given.equals(own))
         other._require(self.name, self.follows, is_same)
         is_apart = self.persisted and other.persisted and not self.persisted & other.persisted
         # One partition, as a groupby leaves, numbers its rows without repeats in any order.

@@ -1,8 +1,10 @@
 """A fit leaves the process as it found it, and obeys the user's filters and config anywhere."""
 
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -143,8 +145,14 @@ def check_filters_and_config():
         assert warning.category is LearnerWarning
         assert str(warning.message).count("The gap is still") == 1
         assert warning.filename == __file__
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The gap", ConvergenceWarning)
+    notebook = ModuleType("notebook_only")
+    notebook.Note = type("Note", (Warning,), {"__module__": notebook.__name__})
+    with warnings.catch_warnings(), pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, notebook.__name__, notebook)
+        warnings.filterwarnings("ignore", "The gap", UserWarning)  # its class is an heir of this
+        # As a notebook does: a class that no worker can import, and one that cannot be pickled.
+        warnings.filterwarnings("error", category=notebook.Note)
+        warnings.filterwarnings("error", category=type("Local", (Warning,), {}))
         estimator.fit(X, T, Y)  # the tests' own filters would make a LearnerWarning an error
     by_name = make_pipeline(
         SimpleImputer(), ColumnTransformer([("k", "passthrough", ["a"])]), Ridge()

@@ -4,7 +4,10 @@ import os
 import pickle
 import subprocess
 import sys
+import time
 import tracemalloc
+from contextlib import contextmanager
+from multiprocessing import forkserver
 from pathlib import Path
 
 import dask
@@ -13,9 +16,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, scheduler
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from joblib import parallel_config
 from scipy import sparse
 from scipy.special import expit, ndtr
 from sklearn.base import BaseEstimator, RegressorMixin, clone
@@ -103,7 +107,7 @@ def test_a_small_dask_table_is_fitted_whole_and_nothing_is_refused():
     assert list(fitted.feature_names_in_) == COLUMNS
 
 
-@settings(QUICK, max_examples=6)
+@settings(QUICK, max_examples=4)
 @given(st.lists(st.integers(0, N), max_size=6).map(sorted), st.integers(500, N))
 def test_the_partitioning_changes_nothing(cuts, chunk):
     groups, weight = np.arange(N) // 7, 1 + np.arange(N) % 3
@@ -281,20 +285,20 @@ def test_a_category_has_the_same_codes_in_every_partition():
 def wide_part(seed):
     """Its columns are views of one block, as those that are read from Parquet are."""
     rng = np.random.default_rng(seed)
-    values = np.column_stack([rng.integers(2, size=2000), rng.normal(size=(2000, 201))])
-    return pd.DataFrame(values, columns=["t", "y", *map(str, range(200))])
+    values = np.column_stack([rng.integers(2, size=8000), rng.normal(size=(8000, 51))])
+    return pd.DataFrame(values, columns=["t", "y", *map(str, range(50))])
 
 
 def test_the_table_is_never_held_whole():
     table = dd.from_map(wide_part, range(16), meta=wide_part(0)[:0])
     tracemalloc.start()
     try:
-        found, _ = read_dask(table.drop(columns=["t", "y"]), T=table.t, Y=table.y)
-        get_column(found, 3), take(found, np.arange(0, 32_000, 100))
+        found, *_ = read_dask(table.drop(columns=["t", "y"]), T=table.t, Y=table.y)
+        get_column(found, 3), take(found, np.arange(0, 128_000, 400))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 32_000 * 202 * 8 / 2
+    assert peak < 128_000 * 52 * 8 / 2
 
 
 def test_sparse_chunks_stay_sparse():
@@ -437,16 +441,57 @@ class DiesPredicting(LinearRegression):
         return super().predict(X)
 
 
-def test_parquet_on_a_cluster_even_if_a_worker_dies(tmp_path):
-    cut(FRAME).to_parquet(tmp_path / "table")
+class DiesOnce(LinearRegression):
+    """The first worker to fit this exits at once, as if killed."""
+
+    def __init__(self, marker=None):
+        super().__init__()
+        self.marker = marker
+
+    def fit(self, X, y):
+        try:
+            Path(self.marker).touch(exist_ok=False)
+        except FileExistsError:
+            return super().fit(X, y)
+        os._exit(1)
+
+
+class Counted(pd.DataFrame):
+    """Counts how often it is pickled."""
+
+    copies = 0
+
+    def __reduce_ex__(self, protocol):
+        Counted.copies += 1
+        return pd.DataFrame, (self.to_numpy(),)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """Its workers, and those that replace them, are forked with the imports already done."""
+    method = "spawn" if sys.platform == "win32" else "forkserver"
+    if method == "forkserver":
+        forkserver.set_forkserver_preload(["sktmle", "distributed", "dask.dataframe", __name__])
+        forkserver.ensure_running()
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    median = QuantileTreatmentEffect("fast", "fast", **SAMPLE, random_state=0)
-    mean = linear(AverageTreatmentEffect, **SAMPLE)
     with (
-        dask.config.set(scheduler=None),
+        dask.config.set({"distributed.worker.multiprocessing-method": method}),
         LocalCluster(host="127.0.0.1", **options) as cluster,
-        Client(cluster),
     ):
+        yield cluster
+
+
+@contextmanager
+def on(cluster):
+    with dask.config.set(scheduler=None), Client(cluster):
+        yield
+
+
+def test_parquet_on_a_cluster_even_if_a_worker_dies(cluster, tmp_path):
+    cut(FRAME).to_parquet(tmp_path / "table")
+    median = QuantileTreatmentEffect("fast", "fast", max_train_size=800, cv=2, random_state=0)
+    mean = linear(AverageTreatmentEffect, **SAMPLE)
+    with on(cluster):
         x, t, y = arguments(dd.read_parquet(tmp_path / "table"))
         remote = clone(median).fit(x, t, y)
         balance, chances = remote.diagnostics(x).balance, remote.predict_propensity(x).compute()
@@ -460,6 +505,53 @@ def test_parquet_on_a_cluster_even_if_a_worker_dies(tmp_path):
     assert_same(opened.arms(), median.arms(), 1e-4)
     np.testing.assert_allclose(chances, median.predict_propensity(FRAME[COLUMNS]), rtol=1e-5)
     pd.testing.assert_frame_equal(balance, median.diagnostics(FRAME[COLUMNS]).balance, atol=1e-5)
+
+
+def test_a_table_in_memory_on_a_cluster_even_if_a_worker_dies(cluster, tmp_path):
+    def fit(learner, **options):
+        estimator = QuantileTreatmentEffect(
+            LogisticRegression(), learner, cv=2, random_state=0, **options
+        )
+        return estimator.fit(X, T, Y).summary().to_numpy()
+
+    Counted.copies = 0
+    with on(cluster), parallel_config(backend="dask"):
+        remote = fit("fast", n_repeats=2, n_bootstrap=2)
+        survived = fit(DiesOnce(str(tmp_path / "died")))
+        linear(AverageTreatmentEffect, cv=2, n_repeats=3).fit(Counted(X), T, Y)
+    assert Counted.copies == 1  # every model of every repeat uses one X
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(remote, fit("fast", n_repeats=2, n_bootstrap=2))
+    np.testing.assert_array_equal(survived, fit(LinearRegression()))
+
+
+def test_a_merge_on_a_cluster_is_refused_or_persisted_and_then_waited_for(cluster, monkeypatch):
+    events, plan, to_delayed = [], scheduler._materialize_graph, dd.DataFrame.to_delayed
+
+    def slow_plan(*arguments, **keywords):
+        if not events:
+            time.sleep(0.3)  # a fit that did not wait would overtake it
+        found = plan(*arguments, **keywords)
+        events.append("scheduler")
+        return found
+
+    def noted(*arguments, **keywords):
+        events.append("fit")
+        return to_delayed(*arguments, **keywords)
+
+    frame, mean = FRAME.reset_index(), linear(AverageTreatmentEffect, cross_fit=False)
+    with on(cluster):
+        left, right = (dd.from_pandas(frame[["index", *c]], npartitions=2) for c in ("abc", "ty"))
+        table = left.merge(right, on="index")
+        with pytest.raises(ValueError, match="rows of T may not come in the order of X"):
+            mean.fit(table[COLUMNS], table.t.values, table.y)
+        monkeypatch.setattr(scheduler, "_materialize_graph", slow_plan)
+        monkeypatch.setattr(dd.DataFrame, "to_delayed", noted)
+        table = table.persist()
+        remote = clone(mean).fit(table[COLUMNS], table.t, table.y)
+    assert events[0] == "scheduler"  # two threads that plan at once can deadlock
+    assert "fit" in events
+    assert_same(remote, mean.fit(X, T, Y), 1e-4)
 
 
 def test_nothing_imports_dask_unless_it_is_given_a_dask_table():

@@ -1,19 +1,14 @@
-"""Seeds, workers, and a Dask cluster on this machine."""
+"""Seeds and workers. Those of a Dask cluster are tested with the partitions."""
 
-import os
 import pickle
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import psutil
 import pytest
-from distributed import Client, LocalCluster
-from joblib import parallel_config
 from lightgbm import LGBMRegressor
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.kernel_approximation import RBFSampler
@@ -34,7 +29,7 @@ def numbers(estimator):
 def test_a_seed_fixes_the_result_and_nothing_else_changes(cls):
     learners = (
         ExtraTreesClassifier(4, min_samples_leaf=30),
-        LGBMRegressor(n_estimators=4, colsample_bytree=0.5),
+        LGBMRegressor(n_estimators=4, colsample_bytree=0.5, n_jobs=1),
     )
     before = pickle.dumps((learners, X, T, Y, np.random.get_state()))  # noqa: NPY002
     options = {"learners": learners, "cv": 2, "n_repeats": 2, "n_bootstrap": 2}
@@ -86,57 +81,6 @@ def test_the_progress_bar_counts_every_fit(n_jobs, capsys):
     shown = capsys.readouterr().err
     assert "15/15" in shown
     assert "3/3" in shown
-
-
-class DiesOnce(LinearRegression):
-    """The first worker to fit this exits at once, as if killed."""
-
-    def __init__(self, marker=None):
-        super().__init__()
-        self.marker = marker
-
-    def fit(self, X, y):
-        try:
-            Path(self.marker).touch(exist_ok=False)
-        except FileExistsError:
-            return super().fit(X, y)
-        os._exit(1)
-
-
-class Counted(pd.DataFrame):
-    """Counts how often it is pickled."""
-
-    copies = 0
-
-    def __reduce_ex__(self, protocol):
-        Counted.copies += 1
-        return pd.DataFrame, (self.to_numpy(),)
-
-
-def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_dies(tmp_path):
-    data = simple_data(3000)
-
-    def fit(learner, **options):
-        estimator = sktmle.QuantileTreatmentEffect(
-            LogisticRegression(), learner, random_state=0, **options
-        )
-        return estimator.fit(*data).summary().to_numpy()
-
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster):
-        with parallel_config(backend="dask"):
-            remote = fit("fast", n_repeats=2, n_bootstrap=2)
-            survived = fit(DiesOnce(str(tmp_path / "died")))
-        # Every model of every repeat uses one X, and it was sent once.
-        Counted.copies = 0
-        with parallel_config(backend="dask"):
-            linear(sktmle.AverageTreatmentEffect, n_repeats=3).fit(Counted(data[0]), *data[1:])
-        assert Counted.copies == 1
-    assert (tmp_path / "died").exists()
-    np.testing.assert_array_equal(remote, fit("fast", n_repeats=2, n_bootstrap=2))
-    np.testing.assert_array_equal(survived, fit(LinearRegression()))
 
 
 STUCK = """
