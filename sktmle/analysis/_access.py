@@ -44,9 +44,7 @@ def fits_of(effect: Any, tool: str, X: Table = None, is_lean: bool = False) -> F
             f"X must be the table that was fitted, of {len(design)} rows; got {X.shape[0]}."
         )
     # The values of X can show an order that its history does not, if they agree exactly.
-    if not (
-        order.is_like(fitted) or np.array_equal(Fingerprint.of(X, None).row_order, fitted.row_order)
-    ):
+    if not order.is_like(fitted) and np.any(Fingerprint.of(X, None).row_order != fitted.row_order):
         order.check(fitted)
     if message := fitted.reordering_message(X):
         raise ValueError(message)

@@ -146,8 +146,8 @@ class _Diversion:
             if not isinstance(warnings.showwarning, _ShowOrHold):
                 warnings.showwarning = _ShowOrHold(warnings.showwarning)
             if filters is not None:
-                warnings.filters = [(a, b, _stand_in(*c), *rest) for a, b, c, *rest in filters]
-                self.replaced = True
+                own: list[Any] = [(a, b, _stand_in(*name), *rest) for a, b, name, *rest in filters]
+                warnings.filters, self.replaced = own, True
                 # This is the default anyway. Setting it makes Python forget what it has shown.
                 warnings.simplefilter("default", append=True)
         try:

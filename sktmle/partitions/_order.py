@@ -42,7 +42,7 @@ def shuffles(parts: Sequence[Any]) -> str:
     # A groupby ends in one partition. Beside several, it only serves to look values up.
     may_be_grouped = len(parts) == 1 or any("repartition" in name for name in names)
     for (name, *place), task in tasks.items():
-        if name.startswith("blockwisemerge"):
+        if _function(task) == "merge_chunk":
             # The rows follow one side. If that is not the large one, they come partition-wise.
             if task.args[task.kwargs.get("how") == "right"].key[1:] != tuple(place):
                 found.add(name)
@@ -55,8 +55,12 @@ def _unfused(graph: Mapping[Any, Any]) -> Iterator[tuple[tuple[Any, ...], Any]]:
     """The tasks, and those that an optimised one holds, each with a tuple for its key."""
     for key, task in graph.items():
         yield (str(key[0]), *key[1:]) if isinstance(key, tuple) else (str(key),), task
-        if getattr(getattr(task, "func", None), "__name__", "") == "_execute_subgraph":
+        if _function(task) == "_execute_subgraph":
             yield from _unfused(task.args[0])
+
+
+def _function(task: Any) -> str:
+    return getattr(getattr(task, "func", None), "__name__", "")
 
 
 @dataclass(frozen=True)
@@ -93,9 +97,9 @@ class RowOrder:
         return replace(found, follows=frozenset(s for s in found.follows if not _TIMED.search(s)))
 
     def _joined(self, other: "RowOrder") -> "RowOrder":
-        index = self.index if other.index is None else other.index
-        is_lazy, is_same = self.is_lazy or other.is_lazy, None
         own, given = self.index, other.index
+        index = own if given is None else given
+        is_lazy, is_same = self.is_lazy or other.is_lazy, None
         # Unequal lengths have a plainer error to come.
         if is_lazy and own is not None and given is not None and len(own) == len(given):
             is_same = bool(given.equals(own))
@@ -113,7 +117,7 @@ class RowOrder:
                 DataWarning,
             )
         follows, persisted = self.follows | other.follows, self.persisted or other.persisted
-        name = self.name if self.index is not None or other.index is None else other.name
+        name = self.name if own is not None or given is None else other.name
         return RowOrder(name, follows, index, is_lazy, persisted)
 
     def check(self, earlier: Fingerprint, name: str = "the rows fitted") -> None:

@@ -78,6 +78,12 @@ def test_arrays_of_a_table_with_one_possible_order_are_accepted(stored, step):
     assert_right(fit(table[COLUMNS], table.t.values, table.y.compute().to_numpy()), table)
 
 
+def test_a_lookup_is_accepted_however_dask_joins_its_steps(stored):
+    table = ORDERLY["lookup"](stored.persist())
+    for one in (table, table.persist()):
+        assert_right(fit(one[COLUMNS].values, one.t.values, one.y), stored)
+
+
 def test_a_shuffle_that_depends_on_timing_is_noticed(stored):
     table = stored.merge(EXTRA, on="id", shuffle_method="disk")
     with pytest.raises(ValueError, match=f"rows of T .*{REMEDY}"):
