@@ -474,6 +474,8 @@ def cluster():
         forkserver.set_forkserver_preload(["sktmle", "distributed", "dask.dataframe", __name__])
         forkserver.ensure_running()
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    # Even with no dashboard the scheduler takes a fixed port, which other tests' clusters want.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.worker.multiprocessing-method": method}),
         LocalCluster(host="127.0.0.1", **options) as cluster,
