@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import subprocess
 import sys
 import time
 import tracemalloc
@@ -285,7 +284,7 @@ def test_a_category_has_the_same_codes_in_every_partition():
 def wide_part(seed):
     """Its columns are views of one block, as those that are read from Parquet are."""
     rng = np.random.default_rng(seed)
-    values = np.column_stack([rng.integers(2, size=8000), rng.normal(size=(8000, 51))])
+    values = np.column_stack([rng.integers(2, size=4000), rng.normal(size=(4000, 51))])
     return pd.DataFrame(values, columns=["t", "y", *map(str, range(50))])
 
 
@@ -294,11 +293,11 @@ def test_the_table_is_never_held_whole():
     tracemalloc.start()
     try:
         found, *_ = read_dask(table.drop(columns=["t", "y"]), T=table.t, Y=table.y)
-        get_column(found, 3), take(found, np.arange(0, 128_000, 400))
+        get_column(found, 3), take(found, np.arange(0, 64_000, 200))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 128_000 * 52 * 8 / 2
+    assert peak < 64_000 * 52 * 8 / 2
 
 
 def test_sparse_chunks_stay_sparse():
@@ -514,7 +513,7 @@ def test_a_table_in_memory_on_a_cluster_even_if_a_worker_dies(cluster, tmp_path)
         estimator = QuantileTreatmentEffect(
             LogisticRegression(), learner, cv=2, random_state=0, **options
         )
-        return estimator.fit(X, T, Y).summary().to_numpy()
+        return estimator.fit(X[:1000], T[:1000], Y[:1000]).summary().to_numpy()
 
     Counted.copies = 0
     with on(cluster), parallel_config(backend="dask"):
@@ -554,14 +553,3 @@ def test_a_merge_on_a_cluster_is_refused_or_persisted_and_then_waited_for(cluste
     assert events[0] == "scheduler"  # two threads that plan at once can deadlock
     assert "fit" in events
     assert_same(remote, mean.fit(X, T, Y), 1e-4)
-
-
-def test_nothing_imports_dask_unless_it_is_given_a_dask_table():
-    code = """
-import sys, sktmle
-data = sktmle.datasets.make_gruber(400, random_state=0)
-fitted = sktmle.AverageTreatmentEffect("fast", "fast", max_train_size=200, cv=2)
-fitted.fit(data.X, data.T, data.Y).diagnostics(data.X), fitted.predict(data.X)
-sys.exit("dask" in sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)

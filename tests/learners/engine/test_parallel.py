@@ -84,7 +84,7 @@ def test_the_progress_bar_counts_every_fit(n_jobs, capsys):
 
 
 STUCK = """
-import os, pathlib, time
+import os, pathlib, sys, time
 from sklearn.dummy import DummyRegressor
 from sktmle import AverageTreatmentEffect, datasets
 
@@ -93,13 +93,18 @@ class Stuck(DummyRegressor):
         pathlib.Path(f"{os.getpid()}.worker").touch()
         time.sleep(600)
 
-data = datasets.make_spend(200)
+data = datasets.make_gruber(400, random_state=0)
+fitted = AverageTreatmentEffect("fast", "fast", max_train_size=200, cv=2)
+fitted.fit(data.X, data.T, data.Y).diagnostics(data.X), fitted.predict(data.X)
+assert "dask" not in sys.modules, "Dask was imported for a table in memory"
+
 AverageTreatmentEffect(0.5, Stuck(), n_jobs=2).fit(data.X, data.T, data.Y)
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_ctrl_c_stops_the_fit_and_its_workers(tmp_path):
+def test_a_new_process_imports_no_dask_and_ctrl_c_stops_its_workers(tmp_path):
+    """Both need an interpreter of their own, which is slow to start."""
     code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{STUCK}"
     with subprocess.Popen(
         [sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE
