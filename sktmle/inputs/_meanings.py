@@ -181,9 +181,9 @@ def _level_means(codes: Array, y: Array) -> Array:
 def is_rough(values: Array, y: Array) -> bool:
     """Do the means of y at neighbouring values differ as those of codes do, and no amount's?"""
     codes, distinct = pd.factorize(values, sort=True)
-    if not _FEWEST_CODES <= len(distinct) <= len(values) / 2:
-        return False
     sizes, means = np.bincount(codes), _level_means(codes, y)
+    if len(distinct) < _FEWEST_CODES or _share_in_small_levels(sizes) >= _MANY_IN_SMALL_LEVELS:
+        return False
     noise = np.sum((y - means[codes]) ** 2) / (len(y) - len(sizes))
     bends = means[1:-1] - (means[:-2] + means[2:]) / 2
     # The last term is a bend too slight to matter, however many rows show it.
