@@ -8,12 +8,12 @@ import numpy as np
 
 from sktmle._typing import Array, Folds, Table
 from sktmle.analysis._setup import TrainSize, choose_learners, row_limit, too_many_rows, train_size
-from sktmle.checks import Concern
-from sktmle.estimands import Estimand, Mean, MeanRatio, Solution
+from sktmle.checks import Concern, Populations
+from sktmle.estimands import Estimand, Mean, MeanRatio, Solution, narrower_populations
 from sktmle.exceptions import InferenceWarning, TargetingWarning, warn
-from sktmle.inputs import Coding, Outcome, check_option
+from sktmle.inputs import Coding, Design, Outcome, check_option
 from sktmle.learners.engine import draw_seed, spawn_seeds
-from sktmle.methods import Method, Problem
+from sktmle.methods import ForEveryone, Method, Problem
 from sktmle.nuisance import Learners, arm_sizes, check_clip, fold_labels, make_arms, make_folds
 from sktmle.partitions import Partitioned
 from sktmle.results import Contrast, Estimates
@@ -85,6 +85,11 @@ class Analysis:
         """Whatever cannot be honoured is refused here, before any learner runs."""
         self.estimand.check(outcome, self.method)
         self.method._check(outcome, self.learners, self.estimand.steps)
+
+    def other_populations(self, design: Design) -> Populations:
+        """Those that this fit could be run for instead. None is made until it is looked at."""
+        is_fixed = isinstance(self.method, ForEveryone) or "variance" in self.estimand.steps
+        return () if is_fixed or len(design.arms) == 1 else narrower_populations(design)
 
     def check_in_memory(self, X: Table, wanted: str) -> None:
         """Resampling draws whole tables, which a large Dask table has no room for."""

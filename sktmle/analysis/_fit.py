@@ -78,7 +78,8 @@ class Fit:
             )
         for message in filter(None, [sample_ratio, changed_rows]):
             warn(message, DataWarning)
-        if message := positivity_concern(first.outcome, first.overlap):
+        others = analysis.other_populations(design)
+        if message := positivity_concern(first.outcome, first.overlap, others):
             warn(message, PositivityWarning)
         estimates, solutions = analysis.estimate(problems, draws)
         values = [value for solution in solutions for value in solution.values]
@@ -91,6 +92,7 @@ class Fit:
             "population_": estimand.population.describe(design, first.overlap.target),
             "_changed_rows": changed_rows,  # a concern that takes X to find
             "_sample_ratio": sample_ratio,
+            "_concerns": solutions[0].concerns,
             "bootstrap_estimates_": np.empty((0, len(estimates.estimate_))),
         }
         if draws is not None:

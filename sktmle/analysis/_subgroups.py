@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Vector
-from sktmle.checks import Concern, chance_limit, positivity_concern
+from sktmle.checks import Concern, chance_limit, positivity_concern, warn_if_own
 from sktmle.estimands import Estimand, Solution
 from sktmle.exceptions import DataWarning, PositivityWarning, SmallSampleWarning
 from sktmle.inputs import Design, Outcome, aligned_vector, check_by_group, typed_labels
@@ -46,6 +46,7 @@ class Subgroups(Estimand):
 
     def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
         """Each group is solved on its own rows, so the cost does not grow with their number."""
+        warn_if_own(problem.outcome, self.codes, "This split into subgroups", "labels")
         within = Estimand(self.functional.settled(problem.outcome), self.contrast, self.population)
         ends = np.cumsum(np.bincount(self.codes, minlength=len(self.labels)))
         parts = [

@@ -11,7 +11,8 @@ from sktmle.checks._models import (
     check_propensity,
     check_targeting,
 )
-from sktmle.checks._positivity import positivity_concern, trial_size
+from sktmle.checks._own_predictions import warn_if_own
+from sktmle.checks._positivity import Populations, positivity_concern, trial_size
 from sktmle.checks._rules import point_to_rows
 from sktmle.checks._words import (
     Concern,

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from sktmle._typing import Array
 from sktmle.checks._assignment import sample_ratio_message
-from sktmle.checks._positivity import positivity_concern
+from sktmle.checks._positivity import Populations, positivity_concern
 from sktmle.inputs import Design, Outcome
 from sktmle.learners.densities import Distribution
 from sktmle.nuisance import Overlap
@@ -34,10 +34,10 @@ def shown_propensity(design: Design) -> Array:
     return np.asarray(design.chances[levels, np.arange(len(design))])
 
 
-def check_overlap(outcome: Outcome, overlap: Overlap) -> Check:
+def check_overlap(outcome: Outcome, overlap: Overlap, others: Populations) -> Check:
     design = outcome.design
-    concern = positivity_concern(outcome, overlap)
-    rows, worries = {}, [concern] if concern else []
+    concern = positivity_concern(outcome, overlap, others)
+    rows, worth = {}, {}
     propensity = shown_propensity(design)
     # The overlap population is meant to rest on part of the rows.
     least_share = 0 if len(overlap.target.cancels) > 1 else 1 / 5
@@ -54,10 +54,15 @@ def check_overlap(outcome: Outcome, overlap: Overlap) -> Check:
             "propensity_max": high,
         }
         if arm.effective_size < max(size * least_share, min(30, size / 2)):
-            worries.append(
-                f"Overlap is poor: after weighting, the {size:,} {name} rows are worth only "
-                f"{arm.effective_size:,.0f}, so the result rests on a small part of them."
-            )
+            worth[f"the {size:,} {name} rows"] = arm.effective_size
+    worries = [concern] if concern else []
+    if worth:
+        worst, n_more = min(worth, key=worth.__getitem__), len(worth) - 1
+        worries.append(
+            f"Overlap is poor: after weighting, {worst} are worth only {worth[worst]:,.0f}, so the "
+            "result rests on a small part of them."
+            + (f" The same goes for {n_more} more of the arms." if n_more else "")
+        )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm"), worries
 
 

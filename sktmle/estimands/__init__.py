@@ -3,7 +3,7 @@
 from sktmle.estimands._estimand import Estimand, crossed
 from sktmle.estimands._functionals import Functional, Solution
 from sktmle.estimands._means import FEWEST_EVENTS, Mean
-from sktmle.estimands._populations import Everyone
+from sktmle.estimands._populations import Everyone, narrower_populations
 from sktmle.estimands._quantiles import Quantiles, quantile_value
 from sktmle.estimands._ratio import MeanRatio
 from sktmle.estimands._tails import Exceedance, TailMean

@@ -73,6 +73,15 @@ class Estimand:
             if which and not value.converged:
                 message = f"Targeting stopped early for {named(index, k)}."
                 concerns.append((TargetingWarning, message))
+        flipped = [k for k, parts in enumerate(compared) if parts[0].estimate < 0]
+        if flipped and self.contrast.has_pole:
+            which = f" for {named(index, flipped[0])}" if len(index) > 1 else ""
+            which += f" and {len(flipped) - 1} more" if flipped[1:] else ""
+            message = (
+                f"The control's value is negative{which}, so a rise shows as a negative {name}, "
+                "and a fall as a positive one. Use contrast='difference'."
+            )
+            concerns.append((InferenceWarning, message))
         if any(value.is_constant for value in values) and not warned:
             message = "Y is constant within some arms, which get no standard error: stderr_ is NaN."
             concerns.append((SmallSampleWarning, message))

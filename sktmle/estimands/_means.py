@@ -72,8 +72,11 @@ class Mean(Functional):
         outcome, mean = problem.outcome, problem.means(level)
         if outcome.is_binary:
             return 1.0 * (rng.random(len(mean)) < mean)
-        residuals = (outcome.y - mean)[outcome.seen(level)]
-        drawn = mean + rng.choice(residuals - residuals.mean(), len(mean))
+        residuals, weight = (outcome.y - mean)[outcome.seen(level)], outcome.design.sample_weight
+        if weight is not None:
+            weight = weight[outcome.seen(level)] / (weight @ outcome.seen(level))
+        residuals -= np.average(residuals, weights=weight)
+        drawn = mean + rng.choice(residuals, len(mean), p=weight)
         return drawn if self.outcome_bounds is None else np.clip(drawn, *self.outcome_bounds)
 
 
@@ -184,7 +187,8 @@ def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bo
         noise = rowwise(lambda q: np.maximum(q * (1 - q), 0), np.asarray(prediction))
     elif task.variance is not None and np.ptp(prediction) > 0:
         noise = task.variance()
-    spread, weighting = problem.prediction_error(problem.overlap.levels[k]), problem.weightings[k]
+    spread = problem.prediction_error(problem.overlap.levels[k], residual, noise)
+    weighting = problem.weightings[k]
     allowances = weighting.allowances(residual, noise, spread, mean.excess_gain)
     return ArmTerm.of(problem.shares[k], allowances, weighting.riesz_weight, residual)
 

@@ -1,6 +1,7 @@
 """The populations that an effect can be averaged over."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -145,3 +146,10 @@ _BY_NAME = {
 def as_population(name: str) -> Population:
     check_option(name, "population", list(_BY_NAME))
     return _BY_NAME[name]
+
+
+def narrower_populations(design: Design) -> Iterator[tuple[str, TargetPopulation]]:
+    """Those that an effect in this design can be asked for, by their names."""
+    for name in ("treated", "controls", "trimmed", "overlap"):
+        if name != "treated" or design.levels.treated is not None:
+            yield name, _BY_NAME[name].target(design)

@@ -41,7 +41,9 @@ class Quantiles(Functional):
         return f"the {quantile_words(self.index)} of {outcome.name}"
 
     def on_point_masses(self, outcome: Outcome, estimates: Array) -> Array:
-        return np.isin(estimates, find_point_masses(outcome.y[outcome.observed]))
+        return np.isin(
+            estimates, find_point_masses(outcome.observed_values, outcome.observed_weight)
+        )
 
     def solve(self, problem: Problem) -> Solution:
         levels, runner, arms = as_levels(self.quantiles), problem.learners.runner, problem.arms
@@ -55,9 +57,10 @@ class Quantiles(Functional):
         for k, (_, own) in enumerate(solved):
             is_thin, found = thin_tails(problem, k, levels, beyond, _FEWEST_BEYOND)
             concerns += found
+            is_constant = np.ptp(arms[k].y[arms[k].rows]) == 0
             # A worker has sent back copies of the units, which all arms must share.
             values += [
-                replace(value, units=problem.design.units, is_fragile=thin)
+                replace(value, units=problem.design.units, is_fragile=thin, is_constant=is_constant)
                 for value, thin in zip(own, is_thin, strict=True)
             ]
         curves = [(curve.points, curve.cdf) for curve, _ in solved]
@@ -93,6 +96,7 @@ class _ArmQuantiles:
     model: Distribution | None
     method: Method
     weighting: Weighting
+    spread: Array | float  # the model's likely error, in units of each row's noise
     blank: Value  # of all the arms, on whose units a CDF's error is judged
     label: Hashable  # of this arm
 
@@ -100,8 +104,9 @@ class _ArmQuantiles:
     def of(cls, problem: Problem, position: int) -> "_ArmQuantiles":
         method = Firpo() if problem.arms[position].is_complete else problem.method
         arm, model = method._quantile_inputs(problem, position)
-        label, weighting = list(problem.blank.terms)[position], problem.overlap.weighting(position)
-        return cls(arm, model, method, weighting, problem.blank, label)
+        label, weighting = list(problem.blank.terms)[position], problem.weighting(position)
+        spread = problem.prediction_error(problem.overlap.levels[position])
+        return cls(arm, model, method, weighting, spread, problem.blank, label)
 
     def solve(self, levels: Array) -> tuple[Curve, list[Value]]:
         cdf = (lambda _: self.blank.influence) if self.model is None else self.model.cdf
@@ -139,7 +144,8 @@ class _ArmQuantiles:
         if not self.arm.is_complete:
             noise = None if self.model is None else chance * (1 - chance)
             residual: Array = below - chance
-            allowances = self.weighting.allowances(residual, noise, gain=found.excess_gain)
+            spread = 0.0 if noise is None else self.spread * np.sqrt(np.maximum(noise, 0))
+            allowances = self.weighting.allowances(residual, noise, spread, found.excess_gain)
             term = ArmTerm.of(term.shares, allowances, self.weighting.riesz_weight, residual)
         return influence, term, self.blank.stderr_of(influence, term.allowances)
 

@@ -22,6 +22,9 @@ from sktmle.methods import AIPW, TMLE, Efficient, MeanTask, Problem
 from sktmle.nuisance import TargetPopulation
 from sktmle.results import Difference
 
+# An arm's share of the expected variance. Missing all of so much makes the error only 2% short.
+_SLIGHT = 0.04
+
 
 def mean_effect_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:
     """The fit, as one of a difference of means."""
@@ -94,18 +97,27 @@ class RowTerms:
         """
         terms = np.sum(weights * self.values, axis=0) + offset
         influence = len(terms) * (terms - self.share * centre)
+        sizes = np.abs(weights)
+        weightings = [
+            self.problem.weightings[k].times(s) for k, s in zip(self.levels, sizes, strict=True)
+        ]
+        variances = np.array([weighting.expected.sum() for weighting in weightings])
         by_arm, is_small = {}, False
-        for level, weight, mean in zip(self.levels, weights, self.predictions, strict=True):
-            weighting = self.problem.weightings[level].times(np.abs(weight))
-            if np.abs(weight) @ self.share > 0:
-                is_small |= self._is_small(level, weighting.riesz_weight)
+        for k, (level, weighting) in enumerate(zip(self.levels, weightings, strict=True)):
+            if sizes[k] @ self.share > 0 and self._is_small(level, weighting.riesz_weight):
+                if variances[k] < _SLIGHT * variances.sum():
+                    sizes[k] = 0  # its few rows must not set the degrees of freedom either
+                    continue
+                is_small = True
             if weighting.riesz_weight.any():
-                by_arm[level] = self._term(level, weighting, mean, np.sign(weight))
+                by_arm[level] = self._term(
+                    level, weighting, self.predictions[k], np.sign(weights[k])
+                )
         return self.problem.value(
             terms.sum(),
             influence,
             by_arm or {self.levels[0]: ArmTerm(self._shares(self.problem.design.weight))},
-            is_constant=self._is_degenerate(weights),
+            is_constant=self._is_degenerate(sizes),
             is_fragile=is_small,
         )
 
@@ -124,7 +136,7 @@ class RowTerms:
     def _is_degenerate(self, weights: Array) -> bool:
         """Is there an arm with one unit, or none whose outcomes vary?"""
         design, sizes, spreads = self.problem.design, [], []
-        for level, weight in zip(self.levels, np.abs(weights), strict=True):
+        for level, weight in zip(self.levels, weights, strict=True):
             if weight @ self.share > 0:
                 arm = self.problem.arms[level]
                 sizes.append(design.count_units(rows := arm.seen & (weight > 1e-9 * weight.max())))
@@ -137,7 +149,8 @@ class RowTerms:
             return ArmTerm(shares)
         chance, residual = np.clip(mean, 0, 1), signs * (arm.y - mean)
         noise = chance * (1 - chance) if self.problem.outcome.is_binary else None
-        allowances = weighting.allowances(arm.y - mean, noise, self.problem.prediction_error(level))
+        spread = self.problem.prediction_error(level, arm.y - mean, noise)
+        allowances = weighting.allowances(arm.y - mean, noise, spread)
         return ArmTerm.of(shares, allowances, weighting.riesz_weight, residual)
 
     def _shares(self, weight: Array) -> Shares:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from sktmle._typing import Array, Table
 from sktmle.analysis import by_outcome
-from sktmle.checks import number, sentence, with_interval
+from sktmle.checks import number, sentence, warn_if_own, with_interval
 from sktmle.estimands import crossed
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import each_warning_once
@@ -74,7 +74,10 @@ def linear_projection(effect: CausalEstimator, basis: Table) -> Projection:
             splits.append(interleaved(by_level))
         index = crossed([pd.Index(["intercept", *names], name="term"), *estimand.factors(design)])
         label = f"Coefficient of the effect on {fit.outcome.name}"
-        warn_if_unbalanced(problems[0], columns, [f"The basis column {n!r}" for n in names])
+        called = [f"The basis column {name!r}" for name in names]
+        warn_if_unbalanced(problems[0], columns, called)
+        for column, name in zip(columns.T, called, strict=True):
+            warn_if_own(problems[0].outcome, column, name)
         found = Projection._from_values(splits, index, fit.outcome, label)
     found._sentence = _explained(found)
     return found

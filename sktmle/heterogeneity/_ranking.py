@@ -13,14 +13,14 @@ import pandas as pd
 
 from sktmle._typing import Array, Table
 from sktmle.analysis import Analysis, by_outcome
-from sktmle.checks import number, sentence, with_interval
+from sktmle.checks import number, sentence, warn_if_own, with_interval
 from sktmle.estimands import Estimand, crossed
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import each_warning_once, held_warnings
 from sktmle.heterogeneity._linear import RowTerms, interleaved, mean_effect_fit, warn_if_unbalanced
 from sktmle.heterogeneity._ranks import Ranks, SpanWeights, autoc, qini
 from sktmle.heterogeneity._results import Findings, Ranking
-from sktmle.heterogeneity._scores import learn, warn_if_own
+from sktmle.heterogeneity._scores import learn
 from sktmle.inference import Value
 from sktmle.inputs import (
     ByLevel,
@@ -200,7 +200,7 @@ def _rank(problem: Problem, analysis: Analysis, scores: Array | None) -> list[_R
         ranks = [(rows, Ranks.of(score[rows], share[rows])) for rows in folds if share[rows].any()]
         found.append(_Ranked(problem, estimand, pair, score, ranks))
         if is_given:
-            warn_if_own(problem, pair, score, "score")
+            warn_if_own(problem.outcome, score, "This score")
             warn_if_unbalanced(problem, ranks[0][1].weights(qini)[:, None], ["The score"])
     return found
 
@@ -214,7 +214,8 @@ def _read_score(score: Table, design: Design) -> Array | None:
     if score is None:
         return None
     given, levels = ByLevel.of(in_memory(score)), design.levels
-    others = Levels(tuple(label for k, label in enumerate(levels.labels) if k != levels.control))
+    labels = tuple(label for k, label in enumerate(levels.labels) if k != levels.control)
+    others = Levels(labels, treated=None)
     if len(given.parts) > 1 and len(others) == 1:
         raise ValueError(f"score must be a single column, and has {len(given.parts)}.")
     parts = others.arranged(given, "score") if given.parts[1:] else [*given.parts] * len(others)

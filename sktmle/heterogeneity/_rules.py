@@ -1,20 +1,19 @@
 """The value of a treatment rule (van der Laan and Luedtke 2015)."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table, Vector
 from sktmle.analysis import by_outcome
-from sktmle.checks import interval_parts, listed, with_interval
+from sktmle.checks import interval_parts, listed, warn_if_own, with_interval
 from sktmle.estimands import Estimand
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import each_warning_once
 from sktmle.heterogeneity._linear import RowTerms, mean_effect_fit, retargeted, warn_if_unbalanced
 from sktmle.heterogeneity._results import Findings
-from sktmle.heterogeneity._scores import learn, warn_if_own
+from sktmle.heterogeneity._scores import learn
 from sktmle.inference import Value
 from sktmle.inputs import Design, Outcome, aligned_vector, check_by_group, matched
 from sktmle.learners.engine import limited_threads
@@ -117,8 +116,7 @@ def _read_rule(rule: Vector, design: Design) -> Array:
 
 
 def _check_rule(problem: Problem, codes: Array) -> None:
-    for pair in combinations(problem.design.arms, 2):
-        warn_if_own(problem, pair, np.where(np.isin(codes, pair), codes, np.nan), "rule")
+    warn_if_own(problem.outcome, codes, "This rule", "levels")
     chosen = 1.0 * (codes[:, None] == np.array(problem.design.distinct_levels))
     warn_if_unbalanced(problem, chosen, ["The rule"] * chosen.shape[1])
 

@@ -235,6 +235,12 @@ class Outcome:
     def observed_values(self) -> Array:
         return self.y if self.observed.all() else self.y[self.observed]
 
+    @property
+    def observed_weight(self) -> Array | None:
+        """The sampling weights of those values, if there are any."""
+        weight = self.design.sample_weight
+        return None if weight is None else weight[self.observed]
+
     @cached_property
     def missing(self) -> Array:
         """The rows of a studied arm that lack their outcome."""

@@ -1,5 +1,6 @@
 """The levels of the treatment: their labels, their order, and values that are given by level."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Vector
+from sktmle.exceptions import DataWarning, warn
 from sktmle.inputs._table import as_table, column_names, get_column, is_frame
 from sktmle.inputs._vectors import as_probabilities
 
 MAX_LEVELS = 20  # a T with more is far more likely to be an amount, or Y in its place
 _ROUNDING = 0.011  # by which chances may miss a total of 1, as three times 0.33 does
+# A number, or letters up to the next capital that follows a small one.
+_WORD = re.compile(r"\d+(?:\.\d+)?|[A-Z]+[^\W\d_A-Z]*|[^\W\d_A-Z]+")
+_ROLES = {"control": 0, "untreated": 0, "treated": 1, "treatment": 1}  # by their codes
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Levels:
 
     def arranged(self, values: "ByLevel", name: str) -> list[Vector]:
         """The values in the order of the codes."""
-        labels, names = list(self.labels), self._as_labels(values.names)
+        labels, names = list(self.labels), self._as_labels(values)
         # Names that half match are a slip, unless they are only a frame's default numbers.
         texts = [{str(one).strip().casefold() for one in side} for side in (labels, names)]
         is_near = bool(texts[0] & texts[1]) and list(values.names) != list(range(len(self)))
@@ -64,15 +69,39 @@ class Levels:
         if len(values.parts) != len(self) or (not is_named and (values.must_match or is_near)):
             given = list(values.names) or len(values.parts)
             raise ValueError(f"{name} needs one entry for each level of T, {labels}; got {given}.")
-        return [
-            values.parts[names.index(label) if is_named else k] for k, label in enumerate(labels)
-        ]
+        if is_named:
+            return [values.parts[names.index(label)] for label in labels]
+        held = self._held_in(names)
+        if names and (not _count_up(names) or (held and held != labels)):
+            warn(
+                f"The columns of {name} are not named for the levels of T, and so are taken in "
+                f"turn: {dict(zip(names, labels, strict=True))}. Name them {labels} to be sure.",
+                DataWarning,
+            )
+        return list(values.parts)
 
-    def _as_labels(self, names: Sequence[Hashable]) -> list[Hashable]:
-        """Some frames can name their columns only with text."""
+    def _as_labels(self, values: "ByLevel") -> list[Hashable]:
+        """The labels that the names stand for. Some frames can name columns only with text."""
         spelled: dict[Hashable, Hashable] = {str(label): label for label in self.labels}
-        found = [matched(name, self.labels) for name in names]
-        return [name if name in self.labels else spelled.get(name, name) for name in found]
+        found = [matched(name, self.labels) for name in values.names]
+        found = [name if name in self.labels else spelled.get(name, name) for name in found]
+        if values.must_match or set(found) == set(self.labels) or _count_up(found):
+            return found
+        return self._held_in(found) or found
+
+    def _held_in(self, names: Sequence[Hashable]) -> list[Hashable]:
+        """The label that each name holds, as "uplift_call" does, if that gives each level once."""
+        spellings = [[(_words(label), label) for label in self.labels]]
+        if len(self) == 2 and self.treated is not None:
+            spellings.append([([word], self.labels[code]) for word, code in _ROLES.items()])
+        for known in spellings:
+            found = []
+            for words in map(_words, names):
+                inside = [one for one in known if _is_within(one[0], words)]
+                found.append(max(inside, key=lambda one: len(one[0]))[1] if inside else None)
+            if len(found) == len(self) and set(found) == set(self.labels):
+                return found
+        return []
 
     def propensity(self, values: "ByLevel", name: str) -> Array:
         """P(T = 1 | X) for two levels. For more, rows by levels."""
@@ -80,7 +109,7 @@ class Levels:
             return np.asarray(values.parts[0])
         is_sorted = list(self.labels) == _sorted(self.labels)
         table = np.column_stack(self.arranged(values, name))
-        if not is_sorted and set(self._as_labels(values.names)) != set(self.labels):
+        if not is_sorted and set(self._as_labels(values)) != set(self.labels):
             raise ValueError(
                 f"It is not clear which column of {name} is which. Name them {self.labels}, or "
                 f"give only the chance of {self.labels[1]!r}."
@@ -91,9 +120,26 @@ class Levels:
         return table[:, 1] if len(self) == 2 else table
 
 
+def _words(name: Hashable) -> list[str]:
+    return [word.casefold() for word in _WORD.findall(str(name))]
+
+
+def _is_within(part: list[str], whole: list[str]) -> bool:
+    return f" {' '.join(part)} " in f" {' '.join(whole)} "
+
+
+def _count_up(names: Sequence[Hashable]) -> bool:
+    """Are they only positions, as "V1" and "V2" or "column_0" and "column_1" are?"""
+    stem = str(names[0])[:-1] if names else ""
+    return any(
+        list(map(str, names)) == [f"{stem}{k}" for k in range(start, start + len(names))]
+        for start in (0, 1)
+    )
+
+
 @dataclass(frozen=True)
 class ByLevel:
-    """One value for each level, not yet matched with T. Names count if they are T's labels."""
+    """One value for each level, not yet matched with T. Names count if they hold T's labels."""
 
     parts: Sequence[Vector]
     names: Sequence[Hashable] = ()

@@ -3,6 +3,7 @@
 from sktmle.methods._base import (
     Attributes,
     Efficient,
+    ForEveryone,
     JointMethod,
     MeanTask,
     Method,

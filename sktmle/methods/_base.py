@@ -109,13 +109,24 @@ class Problem:
             )
         return predictions[level]
 
-    def prediction_error(self, level: int) -> Array | float:
-        return 0.0 if self.errors is None else self.errors.of_arm(level)
+    def prediction_error(
+        self, level: int, residual: Array | None = None, noise: Array | None = None
+    ) -> Array | float:
+        """A density's is relative, until the noise's variance or the residuals give it a scale."""
+        spread = 0.0 if self.errors is None else self.errors.of_arm(level)
+        if not (np.any(spread) and isinstance(self.outcome.predictions[level], Distribution)):
+            return spread
+        if noise is None and residual is not None:
+            weighting = self.weightings[self.overlap.levels.index(level)]
+            return np.asarray(spread * np.sqrt(weighting.typical(residual**2)))
+        return spread if noise is None else np.asarray(spread * np.sqrt(noise))
+
+    def weighting(self, position: int) -> Weighting:
+        return self.overlap.weighting(position, self._weight_error(self.overlap.levels[position]))
 
     @cached_property
     def weightings(self) -> list[Weighting]:
-        levels = enumerate(self.overlap.levels)
-        return [self.overlap.weighting(k, self._weight_error(level)) for k, level in levels]
+        return list(map(self.weighting, range(len(self.arms))))
 
     def _weight_error(self, level: int) -> Array | None:
         """The relative error of each row's inverse weight, from the stacks' disagreement.

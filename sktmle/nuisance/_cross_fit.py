@@ -29,6 +29,10 @@ from sktmle.learners.stacking import (
     fit_libraries,
     library_table,
 )
+from sktmle.nuisance._clipping import TINY
+
+# Of a density's grid. Most rows have one of these near their centre, and each costs a prediction.
+_SPREAD_LEVELS = np.linspace(0.2, 0.8, 5)
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,7 +110,7 @@ class HeldOut(NamedTuple):
 
     model: FittedModel
     values: Prediction
-    spread: Array | float = 0.0  # the standard deviation among a stack's members, if not densities
+    spread: Array | float = 0.0  # among a stack's members, as ``spread_among`` gives it
     unstacked: Prediction = None  # the members' plain average, if there are several
 
 
@@ -192,8 +196,8 @@ def _held_out(library: FittedLibrary) -> list[HeldOut]:
             equal, by_fold = np.full(len(fits), 1 / len(fits)), zip(*fits.values(), strict=True)
             means = [kind.blend([one.predictions[arm] for one in fold], equal) for fold in by_fold]
             unstacked = kind.stitch(means, tests)
-            if not isinstance(kind, Density):
-                spread = kind.stitch(list(map(spread_among, members, mixes)), tests)
+            spreads = [spread_among(*fold, kind) for fold in zip(members, mixes, strict=True)]
+            spread = Kind.stitch(kind, spreads, tests)  # as arrays, whatever the kind
         values = kind.stitch(list(map(kind.blend, members, mixes)), tests)
         found.append(HeldOut(fitted, values, spread, unstacked))
     return found
@@ -212,7 +216,18 @@ def _stacked(library: FittedLibrary) -> FittedModel:
     return FittedModel(learners, weights, table, model.kind, model.preprocessor, model.pooled)
 
 
-def spread_among(predictions: list[Array], mix: Array) -> Array:
+def spread_among(predictions: list[Prediction], mix: Array, kind: Kind | None = None) -> Array:
+    """The members' standard deviation under their weights.
+
+    For densities it is in units of the row's own noise, and so serves any function of Y. It is
+    measured on whether Y lies below each of a few values.
+    """
+    if isinstance(kind, Density):
+        tables = [one.table(np.quantile(kind.grid, _SPREAD_LEVELS)) for one in predictions]
+        below = np.tensordot(mix, tables, 1)
+        # Halved, so that normal laws which lie d standard deviations apart get exactly d.
+        noise = np.maximum(np.sum(below * (1 - below), axis=1) / 2, TINY)
+        return np.sqrt(np.sum(spread_among(tables, mix) ** 2, axis=1) / noise).astype(np.float32)
     deviations = predictions - np.tensordot(mix, predictions, 1)
     return np.asarray(np.sqrt(np.tensordot(mix, deviations**2, 1)))
 

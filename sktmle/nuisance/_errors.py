@@ -1,11 +1,13 @@
 """What a fit can measure of its own models' errors, for the allowances and the tools."""
 
 from dataclasses import replace
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
 
 from sktmle._typing import Array, Learner
+from sktmle.exceptions import LearnerWarning, warn
 from sktmle.inputs import Design, ModelErrors, Outcome
 from sktmle.learners.densities import Distribution
 from sktmle.learners.stacking import Preprocessed
@@ -14,6 +16,7 @@ from sktmle.nuisance._learners import adds, is_preset
 from sktmle.nuisance._models import as_outcome_fit
 
 _LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
+_COMPARED_ROWS = 10_000  # among which a model that used T anywhere would show it
 
 ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
 
@@ -37,6 +40,8 @@ def measured_errors(
         errors = replace(errors, spread=spread, unit=unit, observation_spread=of_seeing)
     if len(arms) < len(levels):
         return errors
+    if arms[0].model._pooled and design.has_covariates and np.ptp(outcome.observed_values):
+        _warn_if_blind(outcome, arms)
     # The rest is for the variance of the effect, and other studies of its heterogeneity.
     if not isinstance(arms[0].values, Distribution):
         rows, means = _probed(design, arms, cache)
@@ -48,6 +53,26 @@ def measured_errors(
         return errors
     effect = unstacked_effect(outcome, arms) if design.splits else None
     return replace(errors, n_slopes=design.n_slopes, unstacked_effect=effect)
+
+
+def _warn_if_blind(outcome: Outcome, arms: ByArms) -> None:
+    """Of a pooled model whose predictions are the very same for two levels."""
+    design, point = outcome.design, outcome.observed_values.mean()
+    rows = design.counted_rows(_COMPARED_ROWS)
+    values = {
+        label: own.take(rows).cdf(point) if isinstance(own, Distribution) else own[rows]
+        for label, (_, own, *_) in zip(design.levels.labels, arms.values(), strict=True)
+    }
+    for first, second in combinations(values, 2):
+        if np.array_equal(values[first], values[second]):
+            warn(
+                f"The pooled outcome model ignores whether {design.name} is {first!r} or "
+                f"{second!r}, so it predicts an effect of exactly 0 in every row. A penalty, a "
+                "constraint or a choice of columns may shut out T, which is added after the "
+                "columns of X. Set pool_arms=False.",
+                LearnerWarning,
+            )
+            return
 
 
 def unstacked_effect(outcome: Outcome, arms: ByArms) -> Array | None:

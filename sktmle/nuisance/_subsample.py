@@ -103,7 +103,7 @@ class _Predictor:
             return cls(model.name, fitted, [], len(library.fits) > 1)
         arms = [model.usable & (model.arms == arm) for arm in range(model.pooled + 1)]
         grids = [MarginalGrid.of(model.y[rows], with_tails) for rows in arms]
-        return cls(model.name, fitted, grids, varies=False)
+        return cls(model.name, fitted, grids, len(library.fits) > 1)
 
     def predict(self, X: Table, fold: int, dither: Array) -> list[Array]:
         """For each arm in turn: the predictions, and then any disagreement about them."""
@@ -112,7 +112,7 @@ class _Predictor:
             members, mix = self.model._members(X, arm, fold)
             blended = kind.keep(kind.blend(members, mix))
             arrays.append(self.grids[arm].steps(blended, dither / 256) if self.grids else blended)
-            arrays += [spread_among(members, mix)] if self.varies else []
+            arrays += [spread_among(members, mix, kind)] if self.varies else []
         return arrays
 
     def assembled(self, arrays: Iterator[Array]) -> list[HeldOut]:
@@ -145,7 +145,7 @@ def _predict_block(
                 f"others ({type(error).__name__}: {error})"
             ) from error
         for parts in zip(*by_fold, strict=True):
-            dtype = np.int8 if predictor.grids else float
+            dtype = parts[0].dtype if predictor.grids else float
             arrays.append(np.empty((len(folds), *parts[0].shape[1:]), dtype, order="F"))
             for test, part in zip(tests.values(), parts, strict=True):
                 arrays[-1][test] = part

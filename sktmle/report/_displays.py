@@ -11,7 +11,7 @@ from sktmle._typing import Array, Axes, Learner, Table
 from sktmle.analysis import Fit, fit_of, fits_of
 from sktmle.checks import number
 from sktmle.inputs import check_count
-from sktmle.results import ARM_COLOURS, Display, RowDisplay, as_text
+from sktmle.results import ARM_COLOURS, Display, RowDisplay, as_text, percent_tick
 
 _BINS = 40  # of the propensity, so that each is 2.5 points wide
 _CROWDED = 0.5  # the share of an arm in one end bar, past which the axis is the log odds
@@ -58,7 +58,7 @@ class OverlapDisplay(Display):
             ends = logit(np.clip(np.quantile(self.data["propensity"], [0.01, 1]), 1e-6, 1 - 1e-6))
             edges = expit(np.linspace(ends[0] - 0.1, ends[1] + 0.1, _BINS + 1))
             ax.set_xscale("logit")
-            ax.xaxis.set_major_formatter(lambda value, _: f"{value:.6g}")
+            ax.xaxis.set_major_formatter("{x:.6g}")
             ax.xaxis.set_minor_formatter("")
         for name, own in arms:
             shares = np.histogram(own.clip(edges[0], edges[-1]), edges)[0] / len(own)
@@ -68,7 +68,7 @@ class OverlapDisplay(Display):
             side = 1 if name in ("treated", "observed") else -1
             label = f"{name} ({len(own):,} rows)"
             ax.stairs(side * shares, edges, fill=True, color=ARM_COLOURS[name], label=label)
-        ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
+        ax.yaxis.set_major_formatter(_unsigned_tick)
         ax.set(
             xlabel="Chance of the level, given X", ylabel="Share of all rows", xlim=edges[[0, -1]]
         )
@@ -189,6 +189,10 @@ class ConditionalEffectDisplay(Display):
             ax.set_title(title, fontsize="medium")
         ax.set(xlabel=f"Predicted effect on {as_text(self._outcome)}", ylabel="Rows")
         ax.legend(frameon=False)
+
+
+def _unsigned_tick(share: float, position: object) -> str:
+    return percent_tick(abs(share), position)
 
 
 def require(estimator: Learner, attribute: str, what: str) -> None:

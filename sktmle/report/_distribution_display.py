@@ -11,7 +11,7 @@ from sktmle._typing import Array, Axes, Learner
 from sktmle.analysis import Fit, fit_of
 from sktmle.learners.densities import Distribution
 from sktmle.report._displays import require
-from sktmle.results import ARM_COLOURS, Display, as_text, check_level
+from sktmle.results import ARM_COLOURS, Display, as_text, check_level, percent_tick
 from sktmle.targeting import Support
 
 _BAND_POINTS = 24  # the error changes slowly, so it is interpolated between so many
@@ -82,7 +82,7 @@ class DistributionDisplay(Display):
                 )
         if is_tail:
             ax.set(yscale="log", ylabel=f"Share of rows with a higher {outcome}")
-            ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+            ax.yaxis.set_major_formatter(percent_tick)
         else:
             ax.set_ylabel(f"Share of rows with at most that {outcome}")
             # The outer 2% of a heavy tail would squeeze the rest against the axis.

@@ -8,6 +8,7 @@ from sktmle.checks import interval_parts, number, p_text
 from sktmle.inputs import Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
 from sktmle.results import Display, Estimates, Section, text_table
+from sktmle.targeting import Support
 
 _ENDS = ["estimate", "ci_lower", "ci_upper"]
 _PARAMETERS = {
@@ -55,14 +56,15 @@ def result_section(
 
 def _on_masses(summary: pd.DataFrame, outcome: Outcome) -> str:
     levels = summary.index[summary["point_mass"]].unique("quantile")
-    y = outcome.y[outcome.observed]
+    y, weight = outcome.observed_values, outcome.design.weight[outcome.observed]
+    middle = Support.of(y, weight).quantile(0.5)
     text = (
         f"At the quantiles {levels.tolist()}, an arm sits on a value that many rows share, so a "
         "small change does not move it."
     )
-    if (share := np.mean(y == np.median(y))) > 0.5:
+    if (share := np.average(y == middle, weights=weight)) > 0.5:
         text += (
-            f" {share:.1%} of {outcome.name} is exactly {number(np.median(y))}, so the mean or "
+            f" {share:.1%} of {outcome.name} is exactly {number(middle)}, so the mean or "
             "ExceedanceEffect may tell you more."
         )
     return text

@@ -72,6 +72,11 @@ def as_text(label: object, longest: int = 80) -> str:
     return (f" {text}" if text.startswith("_") else text).replace("$", r"\$")
 
 
+def percent_tick(share: float, _position: object) -> str:
+    """Formatters have names, as a figure that holds a lambda cannot be pickled."""
+    return f"{100 * share:,.4g}%"
+
+
 def label_columns(index: pd.Index, treatment: str = "level") -> Columns:
     """A column that names the metric, one for any subgroups, and one for the levels of T."""
     parts, columns = [], []

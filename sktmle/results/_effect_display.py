@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from sktmle._typing import Array, Axes, Learner
-from sktmle.results._display import RowDisplay, as_text, joined_texts, label_columns
+from sktmle.results._display import RowDisplay, as_text, joined_texts, label_columns, percent_tick
 from sktmle.results._tests import Tests
 
 _AXES = {"quantile": "Quantile level", "threshold": "Threshold"}
@@ -76,7 +76,7 @@ class EffectDisplay(RowDisplay):
         if self.null is not None:
             (ax.axhline if curves else ax.axvline)(self.null, color="0.5", linewidth=0.8)
         if self._label.startswith("Lift in"):
-            (ax.yaxis if curves else ax.xaxis).set_major_formatter(lambda v, _: f"{100 * v:,.4g}%")
+            (ax.yaxis if curves else ax.xaxis).set_major_formatter(percent_tick)
         if not curves:
             self._draw_rows(ax)
             ax.set_xlabel(f"{as_text(self._label)}, with {share} {self._kind}")

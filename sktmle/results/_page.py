@@ -128,7 +128,14 @@ class Report:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write that document to a file."""
+        """Write that document to a file, whose name ends in .html or .htm if it has a suffix."""
+        suffix = Path(path).suffix
+        # What follows the dot in "week 1.5" is not meant as a type of file.
+        if suffix[1:2].isalpha() and suffix.lower() not in (".html", ".htm"):
+            raise ValueError(
+                f"A report is saved as HTML, so its name cannot end in {suffix!r}. Use '.html', "
+                "which a browser can print as a PDF. str(report) gives text, and to_dict() data."
+            )
         Path(path).write_bytes(self.to_html().encode("utf-8", "replace"))
 
     def __repr__(self) -> str:

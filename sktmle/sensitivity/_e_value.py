@@ -45,8 +45,9 @@ def e_value(effect: CausalEstimator, *, level: float = 0.95) -> SensitivityTable
         )
     is_exact = outcome.is_binary or isinstance(estimand.functional, Exceedance)
     # The rule of thumb is for a bell-shaped outcome, and says nothing of one that is mostly zero.
-    y = outcome.y[outcome.observed]
-    is_exact |= y.min() >= 0 and (isinstance(estimand.contrast, Ratio | Lift) or np.median(y) == 0)
+    y, weight = outcome.observed_values, outcome.observed_weight
+    is_mostly_zero = np.average(y == 0, weights=weight) > 0.5
+    is_exact |= y.min() >= 0 and (isinstance(estimand.contrast, Ratio | Lift) or is_mostly_zero)
     if not isinstance(estimand.contrast, wanted := Ratio if is_exact else Difference):
         with held_warnings(), limited_threads():  # the fit itself has given its warnings
             found = fit.contrasted(wanted())

@@ -12,10 +12,13 @@ import numpy as np
 from sktmle._typing import Array
 
 
-def find_point_masses(y: Array) -> Array:
-    """The values held by at least 2% of the rows and by 5 rows, or by most of them."""
+def find_point_masses(y: Array, weight: Array | None = None) -> Array:
+    """The values held by 5 rows and by 2% of the rows or of their weight, or by most rows."""
     values, counts = np.unique(y, return_counts=True)
-    return values[(counts >= max(5, 0.02 * len(y))) | (counts > len(y) / 2)]
+    shares = counts / len(y)
+    if weight is not None:
+        shares = np.maximum(shares, np.bincount(values.searchsorted(y), weight) / weight.sum())
+    return values[((counts >= 5) & (shares >= 0.02)) | (counts > len(y) / 2)]
 
 
 def weighted_quantiles(values: Array, weight: Array, levels: Array) -> Array:

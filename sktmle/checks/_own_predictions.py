@@ -1,0 +1,80 @@
+"""The recognition of scores, rules and groups that were made from a fit's own predictions.
+
+Such values keep the predictions' order exactly. So does a column that the predictions merely
+follow, but then each fold's model follows it too. It is a leak where noise decided the order.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from sktmle._typing import Array
+from sktmle.exceptions import InferenceWarning, warn
+from sktmle.inputs import Outcome
+from sktmle.learners.engine import DEFAULT_FOLDS
+from sktmle.nuisance import fold_labels
+
+_FEWEST_BREAKS = 2  # folds that break the order; one alone often does so for a sound column
+_NOISE = 0.1  # of the predictions' spread, where there are no folds to show it
+_EQUAL = 1e-4  # of that spread, which is well above the rounding of single precision
+
+
+def warn_if_own(outcome: Outcome, values: Array, name: str, kind: str = "amounts") -> None:
+    """``values`` are "amounts", "labels" in no order, or the codes of "levels" of T."""
+    if outcome.errors is None or outcome.errors.probe is None:
+        return
+    rows, means = outcome.errors.probe
+    values = values[rows]
+    best = values if kind == "levels" else means.argmax(axis=1)
+    for pair, effects, other, parts in _orders(outcome, rows, means):
+        # A choice of the best level follows the order of a pair only among that pair's rows.
+        for own in (slice(None), np.isin(best, pair))[: 1 + (means.shape[1] > 2)]:
+            if _follows(values[own], effects[own], other[own], parts[own], kind != "amounts"):
+                warn(
+                    f"{name} seems to come from the fit's own predictions for its own rows. Those "
+                    "have seen the rows' outcomes, directly or through the other folds, so it "
+                    "will find differences that are not there. Leave it out: given a cross-fitted "
+                    "estimator and X=, sorted_effects, ranking_value and rule_value learn safely.",
+                    InferenceWarning,
+                )
+                return
+
+
+def _orders(
+    outcome: Outcome, rows: Array, means: Array
+) -> Iterator[tuple[tuple[int, int], Array, Array, Array]]:
+    """For pairs of levels: the rows' effects, another model's, and the parts to compare them in."""
+    splits, parts = outcome.design.splits, np.arange(len(rows)) % DEFAULT_FOLDS
+    folds = fold_labels(splits)[rows] if splits else parts
+    for first, second in combinations(range(means.shape[1]), 2):
+        effects = means[:, second] - means[:, first]
+        if not effects.std() > 1e-9 * np.abs(means).max():
+            continue
+        if splits:
+            other = outcome.predictions[second][rows] - outcome.predictions[first][rows]
+            yield (first, second), other, effects, parts
+        else:
+            other = np.random.default_rng(0).normal(effects, _NOISE * effects.std())
+        yield (first, second), effects, other, folds
+
+
+def _follows(values: Array, effects: Array, other: Array, parts: Array, are_labels: bool) -> bool:
+    """Do the values keep the order of the effects, and not that of the other model?"""
+    order = np.argsort(effects, kind="stable")
+    if are_labels:
+        values = pd.factorize(values[order])[0][np.argsort(order)]
+    if not len(values) or not _keeps_order(values[order]):
+        return False
+    if np.allclose(np.abs(values), np.abs(effects), rtol=0, atol=_EQUAL * effects.std()):
+        return True
+    order = np.argsort(other, kind="stable")
+    by_part = (values[order][parts[order] == part] for part in np.unique(parts))
+    return sum(not _keeps_order(own) for own in by_part) >= _FEWEST_BREAKS
+
+
+def _keeps_order(values: Array) -> bool:
+    """They may turn once, as an absolute value or a band in the middle does."""
+    steps = np.sign(np.diff(values))
+    return bool(np.count_nonzero(np.diff(steps[steps != 0])) <= 1)
