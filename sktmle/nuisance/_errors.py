@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sktmle._typing import Array, Learner
+from sktmle._typing import Array, Learner, Prediction
 from sktmle.exceptions import LearnerWarning, warn
 from sktmle.inputs import Design, ModelErrors, Outcome
 from sktmle.learners.densities import Distribution
 from sktmle.learners.stacking import Preprocessed
-from sktmle.nuisance._cross_fit import HeldOut
+from sktmle.nuisance._cross_fit import FittedModel, HeldOut, spread_among
 from sktmle.nuisance._learners import adds, is_preset
 from sktmle.nuisance._models import as_outcome_fit
 
@@ -34,6 +34,12 @@ def measured_errors(
     errors = ModelErrors(is_preset=is_preset(learner), train_size=train_size)
     if design.splits and adds(learner, "remainder"):
         spreads = [np.atleast_1d(arms[k].spread if k in arms else 0.0) for k in levels]
+        for k, arm in arms.items():
+            # A likelihood often gives one member all the weight, which hides a sample's errors.
+            if train_size and isinstance(arm.values, Distribution):
+                folds = _probed(design, arm.model, k, cache)
+                among = spread_among(folds, np.full(len(folds), 1 / len(folds)), arm.model._kind)
+                spreads[k] = np.maximum(spreads[k], among.mean())
         unit = float(max(spread.max() for spread in spreads)) or 1.0
         spread = np.array(np.broadcast_arrays(*(one / unit for one in spreads)), np.float32)
         of_seeing = np.array([relative_spread(part)[:, 1] for part in seen]) if seen else None
@@ -44,11 +50,12 @@ def measured_errors(
         _warn_if_blind(outcome, arms)
     # The rest is for the variance of the effect, and other studies of its heterogeneity.
     if not isinstance(arms[0].values, Distribution):
-        rows, means = _probed(design, arms, cache)
+        by_arm = [_probed(design, arm.model, k, cache) for k, arm in arms.items()]
+        means = np.array([list(map(as_outcome_fit, folds)) for folds in by_arm])
         probe = means.mean(axis=1).T
         probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
         variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
-        errors = replace(errors, probe=(rows, probe), effect_variance=variance)
+        errors = replace(errors, probe=(design.probe[0], probe), effect_variance=variance)
     if len(arms) > 2:
         return errors
     effect = unstacked_effect(outcome, arms) if design.splits else None
@@ -89,16 +96,12 @@ def unstacked_effect(outcome: Outcome, arms: ByArms) -> Array | None:
     return np.asarray(treated - control)
 
 
-def _probed(design: Design, arms: ByArms, cache: Preprocessed) -> tuple[Array, Array]:
-    """Some rows, and the means that every fold's model gives them: levels by folds by rows."""
-    rows, X = design.probe
-    encoded = {}
-    for model in (one.model for one in arms.values()):
-        if (key := (id(X), str(id(model._preprocessor)))) not in cache:
-            cache[key] = model._preprocessor, model._encoded(X)
-        encoded[id(model)] = cache[key][1]
-    by_arm = [one.model._by_fold(encoded[id(one.model)], arm) for arm, one in arms.items()]
-    return rows, np.array([list(map(as_outcome_fit, folds)) for folds in by_arm])
+def _probed(design: Design, model: FittedModel, arm: int, cache: Preprocessed) -> list[Prediction]:
+    """What each fold's model predicts for the design's probe."""
+    X = design.probe[1]
+    if (key := (id(X), str(id(model._preprocessor)))) not in cache:
+        cache[key] = model._preprocessor, model._encoded(X)
+    return model._by_fold(cache[key][1], arm)
 
 
 def _effect_variance(control: Array, treated: Array) -> float:
