@@ -92,7 +92,6 @@ class Fit:
             "population_": estimand.population.describe(design, first.overlap.target),
             "_changed_rows": changed_rows,  # a concern that takes X to find
             "_sample_ratio": sample_ratio,
-            "_concerns": solutions[0].concerns,
             "bootstrap_estimates_": np.empty((0, len(estimates.estimate_))),
         }
         if draws is not None:

@@ -1,7 +1,7 @@
 """The recognition of scores, rules and groups that were made from a fit's own predictions.
 
-Such values keep the predictions' order exactly. So does a column that the predictions merely
-follow, but then each fold's model follows it too. It is a leak where noise decided the order.
+Such values keep the predictions' order exactly. So may a sound score, but then it follows one
+column of X, or each fold's model follows it too. It is a leak where noise decided the order.
 """
 
 from collections.abc import Iterator
@@ -23,23 +23,36 @@ _EQUAL = 1e-4  # of that spread, which is well above the rounding of single prec
 
 def warn_if_own(outcome: Outcome, values: Array, name: str, kind: str = "amounts") -> None:
     """``values`` are "amounts", "labels" in no order, or the codes of "levels" of T."""
-    if outcome.errors is None or outcome.errors.probe is None:
-        return
-    rows, means = outcome.errors.probe
-    values = values[rows]
+    if _is_own(outcome, values, kind):
+        warn(
+            f"{name} seems to come from the fit's own predictions for its own rows. Those have "
+            "seen the rows' outcomes, directly or through the other folds, so it will find "
+            "differences that are not there. Leave it out: given a cross-fitted estimator and X=, "
+            "sorted_effects, ranking_value and rule_value learn safely.",
+            InferenceWarning,
+        )
+
+
+def _is_own(outcome: Outcome, values: Array, kind: str) -> bool:
+    if (errors := outcome.errors) is None or errors.probe is None:
+        return False
+    rows, means = errors.probe
+    values, are_labels = values[rows], kind != "amounts"
+    columns = () if errors.column_orders is None else errors.column_orders
+    is_of_column = any(_keeps_order(values[order], are_labels) for order in columns)
     best = values if kind == "levels" else means.argmax(axis=1)
     for pair, effects, other, parts in _orders(outcome, rows, means):
+        tolerance = _EQUAL * effects.std()
+        if not are_labels and np.allclose(np.abs(values), np.abs(effects), 0, tolerance):
+            return True
         # A choice of the best level follows the order of a pair only among that pair's rows.
-        for own in (slice(None), np.isin(best, pair))[: 1 + (means.shape[1] > 2)]:
-            if _follows(values[own], effects[own], other[own], parts[own], kind != "amounts"):
-                warn(
-                    f"{name} seems to come from the fit's own predictions for its own rows. Those "
-                    "have seen the rows' outcomes, directly or through the other folds, so it "
-                    "will find differences that are not there. Leave it out: given a cross-fitted "
-                    "estimator and X=, sorted_effects, ranking_value and rule_value learn safely.",
-                    InferenceWarning,
-                )
-                return
+        subsets = (slice(None), np.isin(best, pair))[: 1 + (means.shape[1] > 2)]
+        if not is_of_column and any(
+            _follows(values[own], effects[own], other[own], parts[own], are_labels)
+            for own in subsets
+        ):
+            return True
+    return False
 
 
 def _orders(
@@ -62,19 +75,14 @@ def _orders(
 
 def _follows(values: Array, effects: Array, other: Array, parts: Array, are_labels: bool) -> bool:
     """Do the values keep the order of the effects, and not that of the other model?"""
-    order = np.argsort(effects, kind="stable")
-    if are_labels:
-        values = pd.factorize(values[order])[0][np.argsort(order)]
-    if not len(values) or not _keeps_order(values[order]):
+    if not _keeps_order(values[effects.argsort(kind="stable")], are_labels):
         return False
-    if np.allclose(np.abs(values), np.abs(effects), rtol=0, atol=_EQUAL * effects.std()):
-        return True
-    order = np.argsort(other, kind="stable")
+    order = other.argsort(kind="stable")
     by_part = (values[order][parts[order] == part] for part in np.unique(parts))
-    return sum(not _keeps_order(own) for own in by_part) >= _FEWEST_BREAKS
+    return sum(not _keeps_order(own, are_labels) for own in by_part) >= _FEWEST_BREAKS
 
 
-def _keeps_order(values: Array) -> bool:
+def _keeps_order(values: Array, are_labels: bool) -> bool:
     """They may turn once, as an absolute value or a band in the middle does."""
-    steps = np.sign(np.diff(values))
+    steps = np.sign(np.diff(pd.factorize(values)[0] if are_labels else values))
     return bool(np.count_nonzero(np.diff(steps[steps != 0])) <= 1)

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sktmle._typing import Array, Learner, Prediction
+from sktmle._typing import Array, Learner, Prediction, Table
 from sktmle.exceptions import LearnerWarning, warn
-from sktmle.inputs import Design, ModelErrors, Outcome
+from sktmle.inputs import Design, ModelErrors, Outcome, get_column
 from sktmle.learners.densities import Distribution
 from sktmle.learners.stacking import Preprocessed
 from sktmle.nuisance._cross_fit import FittedModel, HeldOut, spread_among
@@ -17,6 +17,7 @@ from sktmle.nuisance._models import as_outcome_fit
 
 _LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
 _COMPARED_ROWS = 10_000  # among which a model that used T anywhere would show it
+_ORDERED_COLUMNS = 200  # each adds a kilobyte to a fit
 
 ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
 
@@ -46,7 +47,7 @@ def measured_errors(
         errors = replace(errors, spread=spread, unit=unit, observation_spread=of_seeing)
     if len(arms) < len(levels):
         return errors
-    if arms[0].model._pooled and design.has_covariates and np.ptp(outcome.observed_values):
+    if arms[0].model._pooled and design.has_covariates:
         _warn_if_blind(outcome, arms)
     # The rest is for the variance of the effect, and other studies of its heterogeneity.
     if not isinstance(arms[0].values, Distribution):
@@ -55,7 +56,12 @@ def measured_errors(
         probe = means.mean(axis=1).T
         probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
         variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
-        errors = replace(errors, probe=(design.probe[0], probe), effect_variance=variance)
+        rows, X = design.probe
+        if (key := (id(X), "orders")) not in cache:  # several outcomes share them
+            cache[key] = None, _column_orders(X)
+        errors = replace(
+            errors, probe=(rows, probe), column_orders=cache[key][1], effect_variance=variance
+        )
     if len(arms) > 2:
         return errors
     effect = unstacked_effect(outcome, arms) if design.splits else None
@@ -63,15 +69,17 @@ def measured_errors(
 
 
 def _warn_if_blind(outcome: Outcome, arms: ByArms) -> None:
-    """Of a pooled model whose predictions are the very same for two levels."""
+    """Of a pooled model whose predictions are the very same for two levels in which Y varies."""
     design, point = outcome.design, outcome.observed_values.mean()
     rows = design.counted_rows(_COMPARED_ROWS)
     values = {
-        label: own.take(rows).cdf(point) if isinstance(own, Distribution) else own[rows]
-        for label, (_, own, *_) in zip(design.levels.labels, arms.values(), strict=True)
+        level: own.take(rows).cdf(point) if isinstance(own, Distribution) else own[rows]
+        for level, (_, own, *_) in arms.items()
     }
-    for first, second in combinations(values, 2):
-        if np.array_equal(values[first], values[second]):
+    for pair in combinations(values, 2):
+        is_same = np.array_equal(values[pair[0]], values[pair[1]])
+        if is_same and np.ptp(np.concatenate(list(map(outcome.values_in, pair)))):
+            first, second = (design.levels.labels[level] for level in pair)
             warn(
                 f"The pooled outcome model ignores whether {design.name} is {first!r} or "
                 f"{second!r}, so it predicts an effect of exactly 0 in every row. A penalty, a "
@@ -102,6 +110,18 @@ def _probed(design: Design, model: FittedModel, arm: int, cache: Preprocessed) -
     if (key := (id(X), str(id(model._preprocessor)))) not in cache:
         cache[key] = model._preprocessor, model._encoded(X)
     return model._by_fold(cache[key][1], arm)
+
+
+def _column_orders(X: Table) -> Array:
+    """Columns by rows: all that is kept of X, to tell a rule on one column from a prediction."""
+    columns = (get_column(X, j) for j in range(min(X.shape[1], _ORDERED_COLUMNS)))
+    keys = (
+        column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind in "biuf"
+        else np.array([str(cell) for cell in column], object)
+        for column in columns
+    )
+    return np.array([key.argsort(kind="stable") for key in keys], np.uint16)
 
 
 def _effect_variance(control: Array, treated: Array) -> float:

@@ -17,7 +17,7 @@ from sktmle.checks import (
     check_targeting,
     profile,
 )
-from sktmle.exceptions import InferenceWarning, SmallSampleWarning, merged
+from sktmle.exceptions import merged
 from sktmle.nuisance import is_preset
 from sktmle.results import stacked
 
@@ -171,9 +171,6 @@ def _of_one(fit: Fit) -> Diagnostics:
     if outcome.denominator is not None:  # its two columns speak for their own models
         checks["outcome_calibration"] = checks["outcome_calibration"][0].head(0), []
     concerns = [worry for _, worries in checks.values() for worry in worries]
-    # The checks above have found the other kinds again.
-    kinds, given = (InferenceWarning, SmallSampleWarning), fit.attributes.get("_concerns", ())
-    concerns += dict.fromkeys(text for kind, text in given if kind in kinds)
     return Diagnostics(
         concerns=[*concerns, *filter(None, [fit.attributes.get("_changed_rows")])],
         share_clipped=overlap.share_clipped,
