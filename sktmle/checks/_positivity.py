@@ -99,7 +99,8 @@ def _answerable(outcome: Outcome, overlap: Overlap, others: Populations) -> str:
     sound = [name for name, target in others if is_sound(target)]
     own = next((name for name in ("treated", "controls") if name in sound), None)
     if own and overlap.target.scope is None and not overlap.target.cancels:
-        return f"The data can still give the effect on the {own}: use population={own!r}."
+        who = "treated" if own == "treated" else "untreated"
+        return f"The data can still give the effect on the {who}: use population={own!r}."
     if names := " or ".join(repr(name) for name in ("trimmed", "overlap") if name in sound):
         if overlap.target.cancels == (design.levels.treated,):  # the classes that have no choice
             names += ", as AverageTreatmentEffect and QuantileTreatmentEffect allow"

@@ -75,8 +75,8 @@ class Estimand:
                 concerns.append((TargetingWarning, message))
         flipped = [k for k, parts in enumerate(compared) if parts[0].estimate < 0]
         if flipped and self.contrast.has_pole:
-            which = f" for {named(index, flipped[0])}" if len(index) > 1 else ""
-            which += f" and {len(flipped) - 1} more" if flipped[1:] else ""
+            more = f" and {len(flipped) - 1} more" if flipped[1:] else ""
+            which = f" in {named(index, flipped[0])}{more}" if len(index) > 1 else ""
             message = (
                 f"The control's value is negative{which}, so a rise shows as a negative {name}, "
                 "and a fall as a positive one. Use contrast='difference'."

@@ -54,7 +54,7 @@ def sorted_effects(
         The effect is a difference, whatever its ``contrast``, over its population.
     score : array of shape (n,), default=None
         A guess at each fitted row's effect, made without those rows' outcomes. Only its order
-        matters. With several levels it may have a column for each but the control.
+        matters. With several levels it may have a column for each but the control, named for it.
     X : default=None
         With no score, the X of ``fit``. The outcome learner is then refitted to score each of five
         folds from those before it, and the first fold is left out of the estimates.

@@ -191,7 +191,8 @@ class ModelErrors:
     n_slopes: int = 0  # in a linear model of X
     # Some rows' positions, and their conditional means by level as ``predict`` would give them.
     probe: tuple[Array, Array] | None = None
-    column_orders: Array | None = None  # for some columns of X, the order of those rows
+    # For each pair of levels, the runs of those rows' effects that single columns of X set apart.
+    runs: Array | None = None
 
     def of_arm(self, level: int) -> Array | float:
         """The likely error of each of the arm's predictions."""

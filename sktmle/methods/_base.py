@@ -112,14 +112,14 @@ class Problem:
     def prediction_error(
         self, level: int, residual: Array | None = None, noise: Array | None = None
     ) -> Array | float:
-        """A density's is relative, until the noise's variance or the residuals give it a scale."""
+        """A density's is in units of each row's noise, unless ``residual`` gives it a scale."""
         spread = 0.0 if self.errors is None else self.errors.of_arm(level)
-        if not (np.any(spread) and isinstance(self.outcome.predictions[level], Distribution)):
+        if residual is None or not isinstance(self.outcome.predictions[level], Distribution):
             return spread
-        if noise is None and residual is not None:
+        if noise is None:
             weighting = self.weightings[self.overlap.levels.index(level)]
-            return np.asarray(spread * np.sqrt(weighting.typical(residual**2)))
-        return spread if noise is None else np.asarray(spread * np.sqrt(noise))
+            noise = np.asarray(weighting.typical(residual**2))
+        return np.asarray(spread * np.sqrt(noise))
 
     def weighting(self, position: int) -> Weighting:
         return self.overlap.weighting(position, self._weight_error(self.overlap.levels[position]))

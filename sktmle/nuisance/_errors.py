@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from sktmle._typing import Array, Learner, Prediction, Table
 from sktmle.exceptions import LearnerWarning, warn
@@ -17,7 +18,8 @@ from sktmle.nuisance._models import as_outcome_fit
 
 _LEAST_CHANCE = 0.01  # smaller chances are for the overlap allowance, and would swamp the remainder
 _COMPARED_ROWS = 10_000  # among which a model that used T anywhere would show it
-_ORDERED_COLUMNS = 200  # each adds a kilobyte to a fit
+_MOST_COLUMNS = 200  # that are compared with the effects, which then takes about 30 ms
+_FEW_VALUES = 20  # a rule may list so many, where on more it sets a threshold
 
 ByArms: TypeAlias = dict[int, HeldOut]  # by the code of each level that has an outcome model
 
@@ -57,11 +59,10 @@ def measured_errors(
         probe = np.clip(probe, 0, 1) if outcome.is_binary else probe
         variance = _effect_variance(*means) if len(arms) == 2 and design.splits else 0.0
         rows, X = design.probe
-        if (key := (id(X), "orders")) not in cache:  # several outcomes share them
-            cache[key] = None, _column_orders(X)
-        errors = replace(
-            errors, probe=(rows, probe), column_orders=cache[key][1], effect_variance=variance
-        )
+        if (key := (id(X), "codes")) not in cache:  # several outcomes share them
+            cache[key] = None, _column_codes(X)
+        runs = np.array([_runs(b - a, cache[key][1]) for a, b in combinations(probe.T, 2)])
+        errors = replace(errors, probe=(rows, probe), runs=runs, effect_variance=variance)
     if len(arms) > 2:
         return errors
     effect = unstacked_effect(outcome, arms) if design.splits else None
@@ -112,16 +113,27 @@ def _probed(design: Design, model: FittedModel, arm: int, cache: Preprocessed) -
     return model._by_fold(cache[key][1], arm)
 
 
-def _column_orders(X: Table) -> Array:
-    """Columns by rows: all that is kept of X, to tell a rule on one column from a prediction."""
-    columns = (get_column(X, j) for j in range(min(X.shape[1], _ORDERED_COLUMNS)))
+def _column_codes(X: Table) -> list[Array]:
+    columns = (get_column(X, j) for j in range(min(X.shape[1], _MOST_COLUMNS)))
     keys = (
         column.to_numpy(float, na_value=np.nan)
         if column.dtype.kind in "biuf"
         else np.array([str(cell) for cell in column], object)
         for column in columns
     )
-    return np.array([key.argsort(kind="stable") for key in keys], np.uint16)
+    return [np.unique(key, return_inverse=True)[1] for key in keys]
+
+
+def _runs(effects: Array, columns: list[Array]) -> Array:
+    """Each row's run, once the sorted effects are cut wherever a rule on one column cuts them.
+
+    That tells such a rule from a prediction, while the fit keeps nothing of X.
+    """
+    order, is_cut = effects.argsort(kind="stable"), np.zeros(len(effects) - 1, bool)
+    for codes in (column[order] for column in columns):
+        for key in [pd.factorize(codes)[0]] if codes.max() < _FEW_VALUES else [codes, -codes]:
+            is_cut |= np.maximum.accumulate(key)[:-1] < np.minimum.accumulate(key[::-1])[-2::-1]
+    return np.r_[0, is_cut.cumsum()].astype(np.uint16)[order.argsort()]
 
 
 def _effect_variance(control: Array, treated: Array) -> float:

@@ -43,13 +43,14 @@ class DistributionDisplay(Display):
         design, blank, tables = problem.design, replace(problem.blank, is_plain=False), []
         for code in design.levels.listed(design.arms):
             k, model = design.arms.index(code), problem.outcome.predictions[code]
-            arm, weighting = problem.arms[k], problem.overlap.weighting(k)
+            arm, weighting = problem.arms[k], problem.weighting(k)
             points, cdf = fit.attributes["_curves"][k]
             chosen = Support.of(arm.y[arm.seen], arm.riesz_weight[arm.seen]).spread(_BAND_POINTS)
             errors = []
             for point, value in zip(points[chosen], cdf[chosen], strict=True):
                 chance = model.cdf(point) if isinstance(model, Distribution) else value
-                allowances = weighting.allowances((arm.y <= point) - chance)
+                spread = problem.prediction_error(code) * np.sqrt(np.abs(chance * (1 - chance)))
+                allowances = weighting.allowances((arm.y <= point) - chance, spread=spread)
                 errors.append(
                     blank.stderr_of(arm.influence(arm.y <= point, chance, value), allowances)
                 )

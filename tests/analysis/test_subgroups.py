@@ -137,3 +137,16 @@ def test_a_groups_own_rows_give_the_allowance_that_all_rows_would():
     totals = units.totals(np.pad(10 * influence, (0, 180)))
     assert local == pytest.approx(few_rows_factor(totals, np.pad(leverage, (0, 180)), 200, 0.0))
     assert local > 1.1
+
+
+@pytest.mark.parametrize("options", [{}, {"cross_fit": False}, {"max_train_size": 400}])
+def test_groups_made_from_the_fits_own_predictions_are_called_a_leak(options):
+    X, T, Y = simple_data(600)
+    effect = linear(AverageTreatmentEffect, **options).fit(X, T, Y - T * X[:, 1])
+    own = effect.predict(X)
+    for labels in (own > np.median(own), np.array(list("bca"))[pd.qcut(own, 3, labels=False)]):
+        with pytest.warns(sktmle.InferenceWarning, match="subgroups seems to come"):
+            effect.subgroups(labels)
+    effect.subgroups(X[:, 1] > 0)
+    with pytest.warns(sktmle.SmallSampleWarning):  # and of nothing else
+        effect.subgroups(np.arange(600) == 0)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 import sktmle
 from sktmle import AverageTreatmentEffect, DataWarning, Nuisances, PositivityWarning
@@ -213,3 +213,36 @@ def test_the_score_tells_models_of_rare_events_apart():
             x, treated, y
         )
     assert gain > 0.2 * y.mean()  # in theory, half a nat for each event
+
+
+def levels_warning(chances, **options):
+    drawn = np.random.default_rng(0).random((1500, 1))
+    levels = np.sum(drawn > chances.cumsum(axis=1)[:, :-1], axis=1)
+    nuisances = Nuisances(chances, [0 * Y] * chances.shape[1])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        AverageTreatmentEffect(control_label=0, **options).fit_from_nuisances(nuisances, levels, Y)
+    return " ".join(str(w.message) for w in caught if w.category is PositivityWarning)
+
+
+def test_only_a_population_that_mends_the_overlap_is_offered():
+    halves = np.repeat([[0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5]], 750, axis=0)
+    message = levels_warning(halves)
+    assert "population=" not in message and "compare fewer levels" in message
+    nine = np.r_[np.full((960, 9), 1 / 9), np.eye(9).repeat(60, axis=0)]
+    message = levels_warning(nine)
+    assert len(message) < 500
+    offered = re.findall("'(trimmed|overlap)'", message)
+    assert offered and not any(levels_warning(nine, population=name) for name in offered)
+    never = np.where(TABLE.age > 60, 0, 0.5)
+    assert "drop these" in overlap_warning(sktmle.TreatmentEffectVariance, never)
+
+
+@pytest.mark.parametrize("is_density", [False, True])
+def test_a_pooled_model_that_ignores_the_treatment(is_density):
+    cls = sktmle.QuantileTreatmentEffect if is_density else AverageTreatmentEffect
+    learner = sktmle.LocationScaleDensity(Lasso(0.6)) if is_density else Lasso(0.6)
+    effect = linear(cls, learners=(LogisticRegression(), learner), pool_arms=True, cv=2)
+    with pytest.warns(sktmle.LearnerWarning, match="ignores whether T is 0 or 1"):
+        effect.fit(X, T, Y)
+    effect.fit(X, T, Y + 9 * T)

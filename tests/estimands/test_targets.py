@@ -1,5 +1,7 @@
 """Populations, lift and tails, against closed forms and known truths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -225,3 +227,32 @@ def test_thresholds_mean_the_same_in_single_precision():
     np.testing.assert_allclose(
         effect.fit(X, T, y.astype(np.float32)).arm_estimates_, wanted, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("cls", [QuantileTreatmentEffect, sktmle.MissingOutcomeQuantile])
+def test_a_constant_outcome_gives_a_quantile_no_interval(cls):
+    X, T, _ = simple_data()
+    with pytest.warns(sktmle.SmallSampleWarning, match="constant"):
+        effect = cls(0.5, "linear", cv=2, random_state=0).fit(X, T, 3.0 + T)
+    assert np.isnan(effect.conf_int()).all()
+    assert "constant" in " ".join(effect.report(n_refits=0).concerns)
+
+
+def test_a_lift_on_a_negative_control_is_a_concern():
+    X, T, Y = simple_data(600)
+    with pytest.warns(sktmle.InferenceWarning, match="negative in the estimate at the 0.2 q"):
+        effect = linear(QuantileTreatmentEffect, contrast="lift", quantiles=[0.2, 0.8], cv=2)
+        effect.fit(X, T, Y)
+    assert "a rise shows as a negative lift" in " ".join(effect.report(n_refits=0).concerns)
+    effect = linear(AverageTreatmentEffect, contrast="lift").fit(X, T, Y + 3 + 4 * X[:, 2])
+    with pytest.warns(sktmle.InferenceWarning, match="^Subgroup 'True': The control's value"):
+        effect.subgroups(X[:, 2] < -1)
+
+
+def test_a_point_mass_is_judged_by_weight_too():
+    rng = np.random.default_rng(0)
+    T, Y = np.arange(1000) % 2, np.r_[np.zeros(12), rng.gamma(2, size=988)]
+    effect = QuantileTreatmentEffect(0.5, "linear", method="firpo")
+    with warnings.catch_warnings(action="ignore"):
+        effect.fit(rng.normal(size=(1000, 1)), T, Y, sample_weight=np.where(Y == 0, 200, 1))
+    assert effect.point_mass_.all()

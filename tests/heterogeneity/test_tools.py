@@ -20,7 +20,7 @@ from sktmle.analysis import fit_of
 from sktmle.heterogeneity import linear_projection, ranking_value, rule_value, sorted_effects
 from sktmle.heterogeneity._ranks import Ranks, autoc, qini
 from sktmle.heterogeneity._scores import learn
-from tests.helpers import by_level, linear, simple_data, three_levels
+from tests.helpers import by_level, linear, on, simple_data, three_levels
 
 quiet = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
 
@@ -193,6 +193,8 @@ def test_the_fits_own_predictions_are_called_a_leak():
             sorted_effects(effect, score)
         with pytest.warns(sktmle.InferenceWarning, match="rule seems to come"):
             rule_value(effect, score > np.quantile(score, 0.4))
+        with pytest.warns(sktmle.InferenceWarning, match="basis column 'x0' seems to come"):
+            linear_projection(effect, score)
     # The true effect is an outside score, however near the predictions come to it.
     assert (
         ranking_value(effect, X[:, 1]).estimate_ > 0 < rule_value(effect, X[:, 1] > 0).estimate_[1]
@@ -308,3 +310,40 @@ def test_refusals_name_their_cause():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.parametrize("cross_fit", [True, False])
+def test_a_rule_on_one_column_is_no_leak_though_the_predictions_follow_it(cross_fit):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=800), "noise": rng.normal(size=800)})
+    T = rng.integers(2, size=800)
+    effect = AverageTreatmentEffect(0.5, on(["x"], LinearRegression()), cross_fit=cross_fit)
+    effect.set_params(random_state=0).fit(X, T, T * X["x"] + rng.normal(size=800))
+    assert stats.spearmanr(effect.predict(X), X["x"]).statistic == pytest.approx(1)
+    rule_value(effect, X["x"] > 0)
+    ranking_value(effect, np.exp(X["x"]))
+    effect.subgroups(pd.qcut(X["x"], 3))
+    with pytest.warns(sktmle.InferenceWarning, match="score seems to come"):
+        ranking_value(effect, effect.predict(X))
+
+
+def test_a_level_that_a_rule_hardly_uses_does_not_make_its_value_fragile():
+    X, T, Y = three_levels(3000)
+    effect = by_level(AverageTreatmentEffect).fit(X, T, Y)
+    rule = np.where(X[:, 1] > 0, "phone", "none").astype(object)
+    usual = rule_value(effect, rule)
+    rule[:5] = "letter"
+    found = rule_value(effect, rule)
+    assert found.conf_int()[0] == pytest.approx(usual.conf_int()[0], abs=0.3 * usual.stderr_[0])
+    assert "too_small" not in found.summary() or not found.summary()["too_small"].iloc[0]
+
+
+def test_a_scores_columns_go_by_their_names():
+    X, T, Y = three_levels()
+    effect = by_level(AverageTreatmentEffect).fit(X, T, Y)
+    right = ranking_value(effect, X[:, :2]).estimate_
+    for names in (["uplift_phone", "uplift_letter"], ["PhoneScore", "Letter score"]):
+        score = pd.DataFrame(X[:, 1::-1], columns=names)
+        assert ranking_value(effect, score).estimate_ == pytest.approx(right)
+    with pytest.warns(sktmle.DataWarning, match="{'call': 'letter', 'post': 'phone'}"):
+        ranking_value(effect, score.set_axis(["call", "post"], axis=1))

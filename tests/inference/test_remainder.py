@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.special import expit
 
 import sktmle
 from sktmle.estimands._populations import Everyone, Recipients
 from sktmle.inputs import Design, Levels, ModelErrors, Outcome, Propensity
+from sktmle.learners.densities import tabulated_cdf
+from sktmle.learners.stacking import Density
 from sktmle.methods import TMLE, Problem
 from sktmle.nuisance._clipping import Overlap
 from sktmle.nuisance._cross_fit import spread_among
@@ -73,3 +77,23 @@ def test_only_an_error_in_both_models_widens_the_interval(cls, propensity):
     else:
         assert fitted.stderr_[0] == bare.stderr_[0]
     np.testing.assert_allclose(fitted.stderr_[0], fitted.influence_[:, 0].std(ddof=1) / 400**0.5)
+
+
+def test_the_spread_of_two_normal_laws_is_half_their_distance():
+    grid, centres = np.linspace(-8, 8, 801), np.linspace(-1, 1, 5)[:, None]
+    laws = [tabulated_cdf(grid, stats.norm.cdf(grid, centres + shift)) for shift in (0, 0.2)]
+    kind = Density(np.empty(0), stats.norm.ppf(np.linspace(0.01, 0.99, 99), scale=3))
+    assert spread_among(laws, np.array([0.5, 0.5]), kind) == pytest.approx(0.1, rel=0.1)
+
+
+def test_a_median_from_a_training_sample_allows_for_as_much_bias_as_a_mean():
+    """Under a constant shift, both have about the same remainder."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 4))
+    rough = np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] / 2 + (X[:, 3] > 0.5)
+    T = rng.random(20_000) < expit(0.8 * rough)
+    Y, biases = T + 1.5 * rough + rng.normal(size=20_000), []
+    for cls in (sktmle.AverageTreatmentEffect, sktmle.QuantileTreatmentEffect):
+        steps = cls("fast", "fast", max_train_size=500, random_state=0).fit(X, T, Y).stderr_steps_
+        biases.append(np.sqrt(steps["remainder"] ** 2 - steps["overlap"] ** 2).item())
+    assert biases[0] > 0 and 0.5 < biases[1] / biases[0] < 2

@@ -84,3 +84,18 @@ def test_doubles_that_single_precision_cannot_tell_apart_stay_apart():
 def test_subgroups_are_drawn_in_their_declared_order_too():
     effect = linear(sktmle.AverageTreatmentEffect).fit(X, np.arange(800) % 2, Y)
     assert effect.subgroups(DECLARED).plot().data.index.tolist() == ORDER
+
+
+def test_predictions_go_by_the_labels_in_their_names():
+    T, chance = CODES > 0, np.full(800, 0.75)
+
+    def estimate(propensity, outcome):
+        nuisances = sktmle.Nuisances(propensity, outcome)
+        effect = sktmle.AverageTreatmentEffect(method="aipw")
+        return effect.fit_from_nuisances(nuisances, 1 * T, Y).estimate_
+
+    means = pd.DataFrame({"mu1": 7 + X[:, 0], "mu0": 5 + X[:, 1]})
+    chances = pd.DataFrame({"p_treated": chance, "p_control": 1 - chance})
+    assert estimate(chances, means) == estimate(chance, [means["mu0"], means["mu1"]])
+    with pytest.warns(sktmle.DataWarning, match="propensity are not named for the levels"):
+        estimate(pd.DataFrame({"old": 1 - chance, "new": chance}), means)

@@ -1,5 +1,8 @@
 """The plots show what matters on awkward data."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,3 +83,16 @@ def test_the_balance_plot_keeps_the_worst_after_weighting_and_says_what_it_leave
     shown = sktmle.BalanceDisplay.from_estimator(effect, wide, ax=ax).data
     assert shown.index[0] == "x30" and shown["before"].idxmin() == "x30"
     assert ax.get_title() == "The 20 largest of 31 differences"
+
+
+def test_displays_with_their_own_ticks_can_be_pickled():
+    rare = linear(AverageTreatmentEffect, contrast="lift").fit(X, X[:, 0] + Y / 9 > 2, Y + 10)
+    spend = np.where(X[:, 2] > 1, np.exp(Y), 0)
+    quantile = QuantileTreatmentEffect(0.5, "linear", quantiles=0.95, cv=2).fit(X, T, spend)
+    for draw in (
+        rare.plot,
+        partial(sktmle.OverlapDisplay.from_estimator, rare),
+        partial(sktmle.DistributionDisplay.from_estimator, quantile),
+    ):
+        display = draw(ax=Figure().subplots())
+        assert pickle.loads(pickle.dumps(display)).data.equals(display.data)

@@ -227,3 +227,12 @@ def test_the_repeats_warn_of_one_thing_once():
     effect = linear(AverageTreatmentEffect, n_repeats=3).fit(X, T, np.r_[1e3, Y[1:]])
     assert sum("Three rows" in text for text in effect._fit.warnings) > 1
     assert sum("Three rows" in text for text in effect.report().concerns) == 1
+
+
+def test_a_report_is_not_saved_under_the_name_of_another_format(tmp_path):
+    report = linear(AverageTreatmentEffect).fit(X, T, Y).report(n_refits=0)
+    for name in ("x.pdf", "x.DOCX", "x.html.gz"):
+        with pytest.raises(ValueError, match="saved as HTML"):
+            report.save(tmp_path / name)
+    report.save(tmp_path / "week 1.5")
+    assert [path.name for path in tmp_path.iterdir()] == ["week 1.5"]

@@ -77,7 +77,9 @@ def test_means_and_a_quantile_share_a_page(effect, tmp_path):
 
 def test_a_verdict_follows_the_change_when_the_control_is_negative():
     X, T, Y = users()
-    effect = readout(contrast="lift").fit(X, T, {"profit": Y["visits"] - 10, "spend": Y["spend"]})
+    outcomes = {"profit": Y["visits"] - 10, "spend": Y["spend"]}
+    with pytest.warns(sktmle.InferenceWarning, match="^For 'profit': The control's value is neg"):
+        effect = readout(contrast="lift").fit(X, T, outcomes)
     rows = effect.report(alternative="greater").tables["readout"]
     assert rows.loc[("profit", "phone"), "verdict"] == "up" and rows["lift"]["profit"].isna().all()
 

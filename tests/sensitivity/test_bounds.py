@@ -440,3 +440,19 @@ def test_a_density_can_sharpen_the_bounds_of_a_lone_mean():
     sharp, plain = (odds_bounds(effect, 1.5, X=own)[["lower", "upper"]] for own in (X, None))
     assert sharp["lower"].item() < effect.estimate_[0] < sharp["upper"].item()
     np.testing.assert_allclose(sharp, plain, atol=0.1)
+
+
+@quiet
+def test_the_e_value_judges_mostly_zero_by_weight():
+    rng = np.random.default_rng(0)
+    T, Y = rng.integers(2, size=600), (np.arange(600) % 3 > 0) * rng.gamma(2, 20, 600)
+    weight = np.where(Y > 0, 1 + T, 20)
+
+    def table(T, Y, **options):
+        nuisances = Nuisances(0.5, (0 * Y, 0 * Y))
+        effect = AverageTreatmentEffect(method="unadjusted")
+        return e_value(effect.fit_from_nuisances(nuisances, T, Y, **options))
+
+    weighted, copies = table(T, Y, sample_weight=weight), table(T.repeat(weight), Y.repeat(weight))
+    assert not weighted["is_approximate"].item()
+    assert weighted["risk_ratio"].item() == pytest.approx(copies["risk_ratio"].item())
