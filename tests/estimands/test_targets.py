@@ -98,6 +98,7 @@ def test_the_treated_and_the_controls_mirror_each_other(cls, named):
     np.testing.assert_allclose(-controls.conf_int()[:, ::-1], treated.conf_int(), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The control.s value is negative")
 def test_lift_has_fiellers_interval_and_the_differences_p_value():
     rng = np.random.default_rng(0)
     T = np.arange(1000) % 2
