@@ -115,11 +115,9 @@ def test_two_events_all_in_one_arm(cls, learner):
 @pytest.mark.parametrize("learners", [(LogisticRegression(), LinearRegression()), (None, None)])
 def test_a_constant_outcome(cls, learners):
     fitted = cls(*learners, cv=2, random_state=0)
-    if cls in QUANTILE:
-        assert fitted.fit(X, T, np.full(600, 7.0)).point_mass_
-    else:
-        with pytest.warns(SmallSampleWarning, match="constant"):
-            assert np.isnan(fitted.fit(X, T, np.full(600, 7.0)).conf_int()).all()
+    with pytest.warns(SmallSampleWarning, match="constant"):
+        assert np.isnan(fitted.fit(X, T, np.full(600, 7.0)).conf_int()).all()
+    assert cls not in QUANTILE or fitted.point_mass_
     assert fitted.estimate_ == pytest.approx(0 if cls in EFFECTS else 7, abs=1e-9)
 
 
