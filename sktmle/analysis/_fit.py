@@ -83,7 +83,8 @@ class Fit:
             )
         for message in filter(None, [sample_ratio, changed_rows]):
             warn(message, DataWarning)
-        if message := positivity_concern(first.outcome, first.overlap):
+        others = analysis.other_populations(design)
+        if message := positivity_concern(first.outcome, first.overlap, others):
             warn(message, PositivityWarning)
         estimates, solutions = analysis.estimate(problems, draws)
         values = [value for solution in solutions for value in solution.values]

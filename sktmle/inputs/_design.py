@@ -191,6 +191,8 @@ class ModelErrors:
     n_slopes: int = 0  # in a linear model of X
     # Some rows' positions, and their conditional means by level as ``predict`` would give them.
     probe: tuple[Array, Array] | None = None
+    # For each pair of levels, the runs of those rows' effects that single columns of X set apart.
+    runs: Array | None = None
 
     def of_arm(self, level: int) -> Array | float:
         """The likely error of each of the arm's predictions."""
@@ -234,6 +236,12 @@ class Outcome:
     @property
     def observed_values(self) -> Array:
         return self.y if self.observed.all() else self.y[self.observed]
+
+    @property
+    def observed_weight(self) -> Array | None:
+        """The sampling weights of those values, if there are any."""
+        weight = self.design.sample_weight
+        return None if weight is None else weight[self.observed]
 
     @cached_property
     def missing(self) -> Array:

@@ -159,7 +159,7 @@ def _of_one(fit: Fit) -> Diagnostics:
     given = {"propensity_learner": learners.propensity, learners.outcome_argument: learners.outcome}
     chosen = [k for k, v in given.items() if fit.models and not (v is None or is_preset(v))]
     checks = {
-        "overlap": check_overlap(outcome, overlap),
+        "overlap": check_overlap(outcome, overlap, fit.analysis.other_populations(design)),
         "balance": (None, []) if design.X is None else check_balance(design, overlap),
         "propensity_calibration": check_propensity(outcome, chosen),
         "outcome_calibration": check_outcome(outcome, chosen),

@@ -11,7 +11,7 @@ from sktmle._typing import Array, Axes, Learner
 from sktmle.analysis import Fit, fit_of
 from sktmle.learners.densities import Distribution
 from sktmle.report._displays import require
-from sktmle.results import ARM_COLOURS, Display, as_text, check_level
+from sktmle.results import ARM_COLOURS, Display, as_text, check_level, percent_tick
 from sktmle.targeting import Support
 
 _BAND_POINTS = 24  # the error changes slowly, so it is interpolated between so many
@@ -43,13 +43,14 @@ class DistributionDisplay(Display):
         design, blank, tables = problem.design, replace(problem.blank, is_plain=False), []
         for code in design.levels.listed(design.arms):
             k, model = design.arms.index(code), problem.outcome.predictions[code]
-            arm, weighting = problem.arms[k], problem.overlap.weighting(k)
+            arm, weighting = problem.arms[k], problem.weighting(k)
             points, cdf = fit.attributes["_curves"][k]
             chosen = Support.of(arm.y[arm.seen], arm.riesz_weight[arm.seen]).spread(_BAND_POINTS)
             errors = []
             for point, value in zip(points[chosen], cdf[chosen], strict=True):
                 chance = model.cdf(point) if isinstance(model, Distribution) else value
-                allowances = weighting.allowances((arm.y <= point) - chance)
+                spread = problem.prediction_error(code) * np.sqrt(np.abs(chance * (1 - chance)))
+                allowances = weighting.allowances((arm.y <= point) - chance, spread=spread)
                 errors.append(
                     blank.stderr_of(arm.influence(arm.y <= point, chance, value), allowances)
                 )
@@ -82,7 +83,7 @@ class DistributionDisplay(Display):
                 )
         if is_tail:
             ax.set(yscale="log", ylabel=f"Share of rows with a higher {outcome}")
-            ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+            ax.yaxis.set_major_formatter(percent_tick)
         else:
             ax.set_ylabel(f"Share of rows with at most that {outcome}")
             # The outer 2% of a heavy tail would squeeze the rest against the axis.
