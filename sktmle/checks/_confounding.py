@@ -27,7 +27,9 @@ from sktmle.nuisance import Overlap
 _CELLS, _ROWS, _MOST_COLUMNS, _MOST_ESTIMATES = 2_000_000, (5_000, 100_000), 2_000, 9
 _TEXT_CELLS = 20  # of numbers, which take as long to group as one of text
 _LEAST_BIAS = 1.0  # standard errors, which take a 95% interval's coverage to 0.83
-_LEAST_Z, _CHANCE = 2.5, 0.05  # beyond which a bias is no accident; the second is for all columns
+# A bias is no accident beyond this many of its own errors: under 1% of sound fits get so far, even
+# with 200 rows and one model wrong. With many columns, their joint chance sets the limit instead.
+_LEAST_Z, _CHANCE = 2.75, 0.05
 _NAMED = 3  # columns
 
 
@@ -81,9 +83,9 @@ class RawColumns:
         positions = np.unique(np.linspace(0, len(values) - 1, _MOST_ESTIMATES).round().astype(int))
         found = [
             leftover
-            for k in positions
+            for k in map(int, positions)
             if 0 < stderr[k] < np.inf and values[k].has_influence
-            for leftover in self._leftovers(overlap, values[k], stderr[k], k)
+            for leftover in self._leftovers(overlap, values[k], float(stderr[k]), k)
         ]
         if found and repeated_rows([outcome]):  # copies agree in everything, and have their warning
             return []
@@ -169,7 +171,9 @@ def _by_arm(design: Design, overlap: Overlap, value: Value, rows: Array) -> tupl
         weighted = term.residuals * np.sqrt(arm.riesz_weight)
         scale = (value.influence @ weighted) / (weighted @ weighted) / len(design)
         excess.append(arm.riesz_weight[rows] / arm.riesz_weight.sum() - arm.share[rows])
-        residual.append(scale * weighted[rows])
+        # An error that all rows share does no harm, as the excess weights sum to zero.
+        shared = arm.riesz_weight[rows] * (weighted.sum() / arm.riesz_weight.sum())
+        residual.append(scale * (weighted[rows] - shared))
     return np.reshape(excess, (-1, len(rows))).T, np.reshape(residual, (-1, len(rows))).T
 
 

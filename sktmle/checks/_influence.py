@@ -54,10 +54,12 @@ def concentration_message(
     scope: Array | None = None,
     index: pd.Index | None = None,
     of_events: bool = False,
+    allows_for_tail: bool = True,
 ) -> str:
     """Words for three rows that carry too much of any estimate's variance, or nothing.
 
-    Estimates ``of_events`` are chances, on which extreme values of Y have no hold.
+    Estimates ``of_events`` are chances, on which extreme values of Y have no hold. An
+    interval that ``allows_for_tail`` is spared where the arms can show one another that tail.
     """
     influence = _telling(outcome, influence, variances)
     largest = np.maximum(influence.max(axis=0), -influence.min(axis=0))
@@ -68,7 +70,7 @@ def concentration_message(
         return ""
     is_weighty = _relative_weights(outcome, rows).max() > _LARGE_WEIGHT
     has_outliers = not of_events and _share_of_y(outcome) > _MOST_SHARE_OF_Y
-    if not (is_weighty or variances or has_outliers) and _are_alike(outcome):
+    if allows_for_tail and not (is_weighty or variances or has_outliers) and _are_alike(outcome):
         return ""
     advice = _advice(outcome, is_weighty and not has_outliers, of_events or outcome.is_binary)
     rows = rows if outcome.design.rows is None else outcome.design.rows[rows].tolist()

@@ -59,12 +59,14 @@ class Inference:
             p_values=merged([part.p_values for part in parts]),
             steps={name: chained([part.steps[name] for part in parts]) for name in steps},
             statistics=merged([part.statistics for part in parts]),
-            skews=np.hstack([part.skew for part in parts]).T,
+            skews=np.hstack([np.array(part.skew) for part in parts]).T,
         )
 
     @property
     def skew(self) -> Skew:
-        skews = np.tile(Skew(), (len(self.estimate), 1)) if self.skews is None else self.skews
+        skews = (
+            np.tile(np.array(Skew()), (len(self.estimate), 1)) if self.skews is None else self.skews
+        )
         return Skew(*skews.T)
 
     def reach(self, critical: Array, side: int) -> Array:

@@ -25,13 +25,16 @@ _MOST_VARIANCE = 1.5
 
 
 class PowerSums(NamedTuple):
-    """Sums over one arm's units, of their parts in an error and of their shares of its weight."""
+    """Sums over one arm's units, of their parts in an error and of their shares of its weight.
 
-    squares: float
-    cubes: float
-    sixths: float
-    share_squares: float
-    share_cubes: float
+    Several arms' sums are stacked field by field.
+    """
+
+    squares: Array
+    cubes: Array
+    sixths: Array
+    share_squares: Array
+    share_cubes: Array
 
     @classmethod
     def of(cls, totals: Array, shares: Shares) -> "PowerSums":

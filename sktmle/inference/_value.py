@@ -141,7 +141,7 @@ class Value:
             for term in other.terms.values()
             if other.has_influence
         ]
-        return Skew.of(arms, signs or [np.copysign(1, arm.cubes) for arm in arms], others)
+        return Skew.of(arms, signs or [float(np.copysign(1, arm.cubes)) for arm in arms], others)
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:

@@ -192,7 +192,9 @@ class OddsEnds:
             for k, side in product(range(len(index)), (-1, 1)):
                 value = split.value(Confounding(odds_ratio, side), k)
                 if value and (
-                    text := concentration_message(split.problem.outcome, value.influence[:, None])
+                    text := concentration_message(
+                        split.problem.outcome, value.influence[:, None], allows_for_tail=False
+                    )
                 ):
                     name = f"{'lower' if side < 0 else 'upper'} bound of {named(index, k)}"
                     warn(

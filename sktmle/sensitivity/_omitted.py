@@ -160,7 +160,7 @@ def _reach(fit: Fit, k: int, problems: list[Problem], levels: tuple[int, ...]) -
     repeats = [Scales.of(problem, levels) for problem in problems]
     scale = np.median(scales := np.array([one.product for one in repeats]))
     pair = fit.estimates.influence_[:, k], np.mean([one.influence for one in repeats], axis=0)
-    if concentration_message(fit.outcome, pair[1][:, None]):
+    if concentration_message(fit.outcome, pair[1][:, None], allows_for_tail=False):
         warn(
             "A few extreme outcomes or weights decide the variances behind these bounds. Other "
             "samples could give much wider ones, so do not rely on the limits. odds_bounds on a "

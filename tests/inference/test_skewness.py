@@ -55,7 +55,7 @@ def test_a_small_holdout_is_not_overstated():
 def test_the_p_value_is_where_the_interval_meets_no_effect(contrast):
     fitted = revenue(3, lift=0.5, contrast=contrast)
     lower = fitted.conf_int(1 - fitted.summary()["p_value"].item())[0, 0]
-    assert lower == pytest.approx(contrast == "ratio", abs=0.005)
+    assert lower == pytest.approx(float(contrast == "ratio"), abs=0.005)
 
 
 def test_even_arms_that_are_alike_keep_walds_interval():

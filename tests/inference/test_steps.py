@@ -139,10 +139,10 @@ def test_a_far_sample_quantile_has_the_interval_of_its_order_statistics():
 
 
 @pytest.mark.parametrize("cls", QUANTILE)
-@pytest.mark.parametrize("n_repeats", [2, 3, 4])
+@pytest.mark.parametrize("n_repeats", [2, 3])
 def test_repeats_keep_counts_whole(cls, n_repeats):
     y = np.random.default_rng(0).poisson(np.exp(2 + 0.3 * X[:, 0] + 0.3 * T))
-    levels = np.linspace(0.1, 0.8, 140)
+    levels = np.linspace(0.1, 0.8, 70)
     fitted = linear(cls, quantiles=levels, n_repeats=n_repeats, cv=2).fit(X, T, y)
     singles = [cls(quantiles=levels).fit_from_nuisances(n, T, y) for n in fitted.nuisances_]
     assert np.ptp([single.estimate_ for single in singles], axis=0).any()

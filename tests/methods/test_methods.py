@@ -15,7 +15,7 @@ from sktmle.datasets import make_gruber, make_kang_schafer, make_levy, make_spen
 from sktmle.methods import TMLE, CollaborativeTMLE, EmpiricalEfficiency, EnhancedTMLE
 from sktmle.methods._base import ForEveryone
 from sktmle.methods._names import _BY_NAME
-from tests.helpers import MEAN, QUANTILE, glm, linear, on, simple_data
+from tests.helpers import MEAN, QUANTILE, confounded, glm, linear, on, simple_data
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sktmle.InferenceWarning", "ignore::sktmle.InfluenceWarning"
@@ -47,6 +47,7 @@ def test_quantile_methods_find_the_truth(cls, method):
 @pytest.mark.parametrize("cls", [QUANTILE[1], MEAN[1]])
 @pytest.mark.parametrize("method", ["tmle", TMLE(), TMLE("weighted"), "aipw"])
 @pytest.mark.parametrize("right", ["propensity", "outcome"])
+@confounded
 def test_double_robustness(cls, method, right):
     learners = (
         (glm(), DummyRegressor())

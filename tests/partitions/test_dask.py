@@ -37,7 +37,7 @@ from sktmle.learners.densities._distributions import Distribution
 from sktmle.nuisance._compressed import CompressedCdf, MarginalGrid
 from sktmle.nuisance._subsample import training_rows
 from sktmle.partitions._reading import read_dask
-from tests.helpers import ESTIMATORS, by_level, linear, simple_data, three_levels
+from tests.helpers import ESTIMATORS, by_level, confounded, linear, simple_data, three_levels
 
 N, SAMPLE = 3000, {"max_train_size": 800, "cv": 3}
 X, T, Y = simple_data(N)
@@ -272,6 +272,7 @@ class ReadsCodes(RegressorMixin, BaseEstimator):
         return X["region"].cat.codes.to_numpy(float)
 
 
+@confounded
 def test_a_category_has_the_same_codes_in_every_partition():
     frame = messy()
     table = cut(frame, [0, 300, 1200, 1400]).astype({"region": "category"})

@@ -78,7 +78,9 @@ def test_stepping_down():
     assert_allclose(summary["stderr"], theirs["stderr"], atol=1e-8)
     assert_allclose(summary["p_value"], theirs["p_raw"], atol=1e-8)
     assert_allclose(summary["p_adjusted"], theirs["p_step_down"], atol=3e-3)
-    critical = (summary["ci_upper"] - summary["estimate"]) / summary["stderr"]
+    # The end on the side of a long tail lies further out than theirs.
+    reaches = summary[["ci_lower", "ci_upper"]].sub(summary["estimate"], axis=0).abs()
+    critical = reaches.min(axis=1) / summary["stderr"]
     assert_allclose(critical, theirs["critical_value"], atol=0.015)
 
 
@@ -104,7 +106,8 @@ def test_the_sequence(metric):
         p_value = boundary.p_value(np.array(look["estimate"] / look["stderr"]))
         assert_allclose(p_value, look["p_value"], atol=1e-8)
     ours = unadjusted(USERS.query("T < 2")).summary(planned_size=700).loc[metric]
-    assert_allclose(ours[["ci_lower", "ci_upper"]], look["interval"], atol=0.02 * look["stderr"])
+    assert_allclose(ours["ci_lower"], look["interval"][0], atol=0.02 * look["stderr"])
+    assert -0.02 < (ours["ci_upper"] - look["interval"][1]) / look["stderr"] < 0.3  # for skewness
 
 
 @pytest.mark.parametrize("metric", ["revenue", RATE])

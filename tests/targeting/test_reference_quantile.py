@@ -6,7 +6,7 @@ from sklearn.linear_model import LinearRegression
 
 from sktmle import LocationScaleDensity, MissingOutcomeQuantile, QuantileTreatmentEffect
 from sktmle.methods import TMLE
-from tests.helpers import expected, glm, kang_schafer_columns, on, table
+from tests.helpers import confounded, expected, glm, kang_schafer_columns, on, table
 
 CASES = expected()["quantile"]
 ARMS = ("control", "treated")
@@ -45,6 +45,7 @@ def test_simple_methods(case, method, grid, key, tolerance):
 
 
 @pytest.mark.parametrize("case", CASES)
+@confounded
 def test_aipw_finds_a_sign_change(case):
     for arm, [value] in zip(ARMS, fit(case, "aipw").arm_estimates_, strict=True):
         roots = np.r_[
@@ -55,11 +56,13 @@ def test_aipw_finds_a_sign_change(case):
 
 @pytest.mark.filterwarnings("ignore::sktmle.TargetingWarning")
 @pytest.mark.parametrize("case", CASES)
+@confounded
 def test_first_update(case):
     wanted = [case[arm]["atoms_4999"]["tmle_first_update"] for arm in ARMS]
     assert fit(case, TMLE(max_iter=1)).arm_estimates_[:, 0] == pytest.approx(wanted, abs=0.03)
 
 
+@confounded
 def test_tmle():
     gaps = []
     for case in CASES:
@@ -70,6 +73,7 @@ def test_tmle():
     assert np.median(np.abs(gaps)) < 0.15
 
 
+@confounded
 def test_missing_outcome_is_the_treated_arm():
     effect, missing = (
         fit(CASES[-1], "tmle", c) for c in (QuantileTreatmentEffect, MissingOutcomeQuantile)

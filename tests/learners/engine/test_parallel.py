@@ -16,7 +16,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info
 
 import sktmle
-from tests.helpers import ESTIMATORS, linear, simple_data
+from tests.helpers import ESTIMATORS, confounded, linear, simple_data
 
 X, T, Y = simple_data()
 
@@ -26,6 +26,7 @@ def numbers(estimator):
 
 
 @pytest.mark.parametrize("cls", ESTIMATORS)
+@confounded
 def test_a_seed_fixes_the_result_and_nothing_else_changes(cls):
     learners = (
         ExtraTreesClassifier(4, min_samples_leaf=30),

@@ -11,7 +11,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 import sktmle
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.learners.stacking._levels import LevelEffects
-from tests.helpers import ESTIMATORS
+from tests.helpers import ESTIMATORS, confounded
 
 
 def stores(n_rows=3000, n_stores=150, strength=1.0):
@@ -56,14 +56,15 @@ def test_small_levels_are_named_only_if_they_confound():
 
 def test_thousands_of_levels_take_one_column():
     X, *_ = stores(20_000, 4000)
-    assert TableEncoder(level_codes=True).fit_transform(X).shape == (20_000, 2)
+    names = TableEncoder(level_codes=True).fit(X).get_feature_names_out()
+    assert list(names) == ["store (number 1)", "store (level)", "x"]
 
 
 def test_no_row_sees_its_own_outcome():
     X, _, _ = stores(4000, 1000)
     noise = np.random.default_rng(1).normal(size=4000)
     encoded = TableEncoder(level_codes=True).fit_transform(X)
-    effects = LevelEffects((0,), random_state=0).fit_transform(encoded, noise)[:, 0]
+    effects = LevelEffects((1,), random_state=0).fit_transform(encoded, noise)[:, 1]
     assert abs(np.corrcoef(effects, noise)[0, 1]) < 0.06
     stack = sktmle.SuperLearnerRegressor("fast", random_state=0).fit(X, noise)
     assert stack.ensemble_risk_ > 0.99 * noise.var()
@@ -95,6 +96,7 @@ def test_with_weights_clusters_and_missing_outcomes():
 
 
 @pytest.mark.parametrize("strength", [0, 1])
+@confounded
 def test_balance_sees_the_levels_that_the_learners_missed(strength):
     X, T, Y = stores(4000, 300, strength)
     blind = sktmle.AverageTreatmentEffect(DummyClassifier(), DummyRegressor(), random_state=0)
