@@ -268,6 +268,9 @@ def run(number, stored=None):
 
 
 if __name__ == "__main__":
+    # Skewness moves one end of most intervals, which would hide every other difference.
+    if skewness := sys.modules.get("sktmle.inference._skewness"):
+        skewness._GROWTH = 0
     requests = pickle.load(sys.stdin.buffer)
     with threadpool_limits(1):
         pickle.dump((sktmle.__file__, [run(*request) for request in requests]), sys.stdout.buffer)

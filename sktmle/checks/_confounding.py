@@ -24,7 +24,7 @@ from sktmle.inputs import Design, Outcome, column_labels, get_column, is_frame, 
 from sktmle.nuisance import Overlap
 
 # These keep the check within a tenth of a default fit's time.
-_CELLS, _ROWS, _MOST_COLUMNS, _MOST_ESTIMATES = 2_000_000, (5_000, 100_000), 2_000, 9
+_CELLS, _ROWS, _MOST_COLUMNS, _MOST_ESTIMATES = 2_000_000, (5_000, 50_000), 2_000, 9
 _TEXT_CELLS = 20  # of numbers, which take as long to group as one of text
 _LEAST_BIAS = 1.0  # standard errors, which take a 95% interval's coverage to 0.83
 # A bias is no accident beyond this many of its own errors: under 1% of sound fits get so far, even
@@ -59,12 +59,7 @@ class RawColumns:
 
     @cached_property
     def groupings(self) -> list[tuple[str, Groupings]]:
-        X = self.design.X
-        X = (
-            X
-            if len(self.rows) == len(self.design) and isinstance(X, pd.DataFrame)
-            else take(X, self.rows)
-        )
+        X = take(self.design.X, self.rows)
         found = [(name, Groupings.of(get_column(X, j))) for j, name in enumerate(column_labels(X))]
         return [(name, own) for name, own in found if own is not None]
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class Groupings:
             return None
         is_time = column.dtype.kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype)
         if is_time or column.dtype.kind in "biuf":
+            if column.dtype.kind in "iu" and (column > 2**53).any():  # beyond a float's digits
+                column = column - column.min()
             numbers = _seconds(column) if is_time else column.to_numpy(float, na_value=np.nan)
             distinct, values = np.unique(numbers, return_inverse=True)
             more = _of_numbers(distinct, np.bincount(values), is_time)
@@ -74,9 +77,14 @@ class Groupings:
         groups[1:] += np.cumsum(groups.max(axis=1) + 1, dtype=np.int32)[:-1, None]
         return cls(values, [aspect for aspect, _ in found], groups)
 
+    @cached_property
+    def _sums(self) -> tuple[sparse.csc_array, sparse.csc_array]:
+        return _summing(self.values[None]), _summing(self.groups)
+
     def totals(self, table: Array) -> Array:
         """The sum of the table's rows in each group."""
-        return np.asarray(_summing(self.groups) @ (_summing(self.values[None]) @ table))
+        by_value, by_group = self._sums
+        return np.asarray(by_group @ (by_value @ table))
 
     def by_grouping(self, of_groups: Array) -> Array:
         return np.asarray(np.add.reduceat(of_groups, self.groups.min(axis=1)))
@@ -85,7 +93,7 @@ class Groupings:
 def _summing(groups: Array) -> sparse.csc_array:
     """The matrix that adds each item to its group in each row of ``groups``."""
     starts = np.arange(groups.shape[1] + 1) * len(groups)
-    return sparse.csc_array((np.ones(groups.size, np.float32), groups.T.ravel(), starts))
+    return sparse.csc_array((np.ones(groups.size), groups.T.ravel(), starts))
 
 
 def _seconds(times: pd.Series) -> Array:

@@ -120,9 +120,13 @@ def _finite(values: Array, name: str) -> Array:
 
 
 def _centre_and_scale(values: Array) -> tuple[float, float]:
+    return float(np.median(values)), _spread(values) or 1.0
+
+
+def _spread(values: Array) -> float:
     # Dividing by a power of two is exact, and keeps the largest float's square finite.
     unit = 2.0 ** (np.frexp(max(values.max(), -values.min()))[1] - 1)
-    return float(np.median(values)), float((values / unit).std() * unit) or 1.0
+    return float((values / unit).std() * unit)
 
 
 def _fence(values: Array, scale: float) -> Fence | None:
@@ -138,7 +142,7 @@ def _fence(values: Array, scale: float) -> Fence | None:
     low, high = distinct[trimmed], distinct[-1 - trimmed]
     reach = max(high - low, np.diff(distinct).min())
     limits = float(low - reach), float(high + reach)
-    if scale <= _FLATTENED * np.clip(sample, *limits).std():
+    if scale <= _FLATTENED * _spread(np.clip(sample, *limits)):
         return None
     return Fence(limits, *_centre_and_scale(np.clip(values, *limits)))
 

@@ -1,5 +1,6 @@
 """The few things done to X. Each keeps the table's own type, names and dtypes."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import singledispatch
 from typing import Any
@@ -42,10 +43,14 @@ def as_table(X: Table) -> Table:
         X = X.tocsr()
     elif not is_frame(X):
         X = _from_rows(X) if isinstance(X, list | tuple) else as_array(X)
-    elif isinstance(X, pd.DataFrame) and _has_odd_names(X):
-        X = X.set_axis([str(name) for name in X.columns], axis=1)
+    elif isinstance(X, pd.DataFrame):
+        X = X.set_axis([str(name) for name in X.columns], axis=1) if _has_odd_names(X) else X
+        for j in np.flatnonzero([_is_view(dtype) for dtype in X.dtypes]):
+            plain = _plain(nw.dependencies.get_pyarrow().array(X.iloc[:, j]))
+            (X := X.copy(deep=False)).isetitem(j, pd.arrays.ArrowExtensionArray(plain))
     elif nw.dependencies.is_pyarrow_table(X):
-        X = _without_views(X)
+        for j in np.flatnonzero([_is_view(field.type) for field in X.schema]).tolist():
+            X = X.set_column(j, X.schema[j].name, _plain(X.column(j)))
     if len(X.shape) != 2:
         raise ValueError(
             f"X must be 2-D, rows by columns, and has shape {X.shape}. Reshape your data: "
@@ -69,19 +74,14 @@ def _from_rows(rows: Sequence[Any]) -> Array:
     return cells if has_text else as_array(rows)
 
 
-def _without_views(table: Any) -> Any:
-    """Arrow cannot select rows from its view types, and can from their plain forms."""
-    for j, field in enumerate(table.schema):
-        if (kind := str(field.type)) in ("string_view", "binary_view"):
-            plain = table.column(j).cast(f"large_{kind.removesuffix('_view')}")
-            table = table.set_column(j, field.name, plain)
-        elif "string_view" in kind:  # inside a dictionary, a list or a struct
-            values, array = table.column(j).to_pylist(), nw.dependencies.get_pyarrow().array
-            plain = (
-                array(values).dictionary_encode() if "dictionary" in kind[:10] else array(values)
-            )
-            table = table.set_column(j, field.name, plain)
-    return table
+def _is_view(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) and bool(re.search("(string|binary)_view", str(dtype)))
+
+
+def _plain(column: Any) -> Any:
+    """Arrow cannot select rows from its view types, even inside others, and can from plain ones."""
+    plain = nw.dependencies.get_pyarrow().array(column.to_pylist())
+    return plain.dictionary_encode() if str(column.type).startswith("dictionary") else plain
 
 
 def _has_odd_names(X: pd.DataFrame) -> bool:

@@ -39,8 +39,10 @@ class Calendar:
     @classmethod
     def of_dates(cls, column: pd.Series) -> "Calendar":
         first = column.loc[column.notna().to_numpy()].iloc[0]
-        if isinstance(first, str) and re.search(r":\d\d ?[-+]\d\d:?\d\d$", first.strip()):
-            first = pd.to_datetime(first.strip()[-6:].lstrip(" 0123456789"), format="%z")
+        if isinstance(first, str) and re.search(r":[\d.]+ ?[-+]\d\d:?\d\d$", first.strip()):
+            first = pd.to_datetime(
+                first.strip()[-6:].lstrip(" 0123456789"), errors="coerce", format="%z"
+            )
         return cls(getattr(first, "tzinfo", None))
 
     @classmethod

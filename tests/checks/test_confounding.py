@@ -37,7 +37,7 @@ def blind(cls=AverageTreatmentEffect, **options):
     ("column", "z", "through"),
     [
         (VALUE / 7, VALUE, "its size"),
-        (VALUE % 5, VALUE % 5 == 2, "its exact values"),
+        (2**60 + VALUE % 5, VALUE % 5 == 2, "its exact values"),
         (1000 * RNG.integers(9999, size=N) + VALUE % 10, VALUE % 10 > 4, "its last digits"),
         (WHEN, WHEN.day_of_week >= 5, "the calendar"),
         ([f"{a:x} #{v}" for a, v in zip(range(N), VALUE, strict=True)], VALUE, "the numbers in it"),

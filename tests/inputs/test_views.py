@@ -162,6 +162,8 @@ def test_types_that_their_own_libraries_cannot_hand_over():
         np.testing.assert_array_equal(
             TableEncoder().fit_transform(table), TableEncoder().fit_transform(np.c_[words])
         )
+    frame = pd.DataFrame({"c": pd.arrays.ArrowExtensionArray(views[0])})
+    assert list(as_table(frame).iloc[[2, 0], 0]) == [words[2], words[0]]
     wide = pl.DataFrame({"c": pl.Series(A, dtype=pl.Int128)})
     np.testing.assert_array_equal(
         TableEncoder().fit_transform(wide), TableEncoder().fit_transform(A[:, None])
