@@ -1,6 +1,7 @@
 """Intervals in revenue trials, where few people buy and a few of those spend a lot."""
 
 import warnings
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,11 +11,12 @@ from scipy.stats import norm
 from sklearn.base import clone
 
 import sktmle
+from benchmarks import panel
 from benchmarks.study import Study
 
-ROWS, DRAWS, REPS = 20_000, 50, 12  # each replication is a batch of draws
+ROWS, DRAWS, REPS = 20_000, 50, 10  # each replication is a batch of draws
 SPLITS, BUYERS, SPREADS = (0.5, 0.2, 0.1, 0.05), (0.01, 0.03, 0.1, 0.3), (1.0, 1.5)
-LIFT = 0.05
+LIFT, MEANS = 0.05, ("ate", "mean")
 
 
 def trial(rng, control, buyers, spread, lift):
@@ -62,6 +64,13 @@ def ten_metrics(seed, buyers, spread, n=10_000):
         "Wald's statistics": (found["estimate"] / found["stderr"]).abs().max() > norm.isf(0.0025),
         "`p_adjusted`": found["p_adjusted"].min() < 0.05,
     }
+
+
+def on_panel(seed, design, target):
+    """The default's interval over what it would be with no allowance for skewness."""
+    fitted = panel.ESTIMATORS[target](random_state=seed).fit(*panel.draw(design, seed))
+    symmetric = replace(fitted._estimates()._inference, skews=None).conf_int(0.95, False)
+    yield {"width": np.ptp(fitted.conf_int()) / np.ptp(symmetric)}
 
 
 def canary():
@@ -112,6 +121,14 @@ def main():
         "the variant, and no effect. The table gives the chance of any false finding, by "
         "Bonferroni's bound on Wald's statistics, and by `adjust=\"holm\"`.",
         found.groupby(list(cells[0]), sort=False).mean().round(3),
+    )
+    designs = (panel.TUNING | panel.HELD_OUT).items()
+    cells = [{"design": k, "target": t} for k, (_, own) in designs for t in own if t in MEANS]
+    widths = study.run(on_panel, cells, 4).groupby("design")["width"].median()
+    study.add(
+        f"## The cost elsewhere\n\nOn the {len(cells)} designs of [the panel](panel.md) that have "
+        f"a mean, with 4 draws of each, skewness widens the median design's interval by "
+        f"{widths.median() - 1:.1%}. The most is {widths.max() - 1:.1%}, on `{widths.idxmax()}`."
     )
     study.finish()
 

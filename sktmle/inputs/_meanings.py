@@ -93,12 +93,10 @@ def _fit_parts(name: str, parts: Mapping[str, Array], has_gaps: bool) -> dict[st
     """Those that vary. Unless each ``has_gaps`` of its own, none needs a flag for them."""
     found = {}
     for key, values in parts.items():
-        if len(known := values[~np.isnan(values)]) and (
-            np.ptp(known) or (has_gaps and len(known) < len(values))
-        ):
-            found[key] = Numeric.fit(
-                f"{name} ({key})", Amounts(values if has_gaps else known, "number")
-            )
+        known = values[~np.isnan(values)]
+        judged = values if has_gaps else known
+        if len(known) and (np.ptp(known) or len(known) < len(judged)):
+            found[key] = Numeric.fit(f"{name} ({key})", Amounts(judged, "number"))
     return found
 
 
