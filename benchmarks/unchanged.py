@@ -29,6 +29,11 @@ MENDED = {
     r"odds_bounds: .ZeroDivisionError": "given X, it failed on some fits of one arm",
     r"39: .*subgroups: -0.073\d+ became 0$": "a correlation came from influence values of 1e-30",
     r"240: .*subgroups: 0.65304\d+ became 0.65307": "a root's bracket is now its subgroup's own",
+    r"warns InfluenceWarning|unreliable": "it now blames weights, events or extreme values apart",
+    r"warns PositivityWarning|'trimmed' or 'overlap'|extrapolate to": "its advice is tried first",
+    r"\[stores\]": "the presets also get the number in each store's name",
+    r"^\d+: (qt|quantile|exceed|tail).*'learners': '(fast|spelled)": "they allow for the remainder",
+    r"weights\].*positivity_bias": "it draws residuals by their sampling weights",
 }
 
 

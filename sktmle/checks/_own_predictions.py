@@ -38,7 +38,8 @@ def _is_own(outcome: Outcome, values: Array, kind: str) -> bool:
         return False
     rows, means = errors.probe
     values, are_labels = values[rows], kind != "amounts"
-    is_of_column = errors.runs is not None and any(
+    # A fit stored in format 4 or earlier cannot tell, so only exact copies are found there.
+    is_of_column = errors.runs is None or any(
         len(np.unique(np.c_[runs, values], axis=0)) == runs.max() + 1 for runs in errors.runs
     )
     best = values if kind == "levels" else means.argmax(axis=1)

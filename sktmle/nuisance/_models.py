@@ -93,7 +93,8 @@ class FittedModels:
         models = self.propensity, *self.outcomes, self.missingness
         encoders = [model._preprocessor for model in models if model is not None]
         tables = [e.summary() for e in encoders if isinstance(e, TableEncoder)]
-        return max(tables, key=lambda table: table["n_outputs"].sum(), default=None)
+        # The fullest, of those that did not get the propensity as a further column.
+        return min(tables, key=lambda table: (len(table), -table["n_outputs"].sum()), default=None)
 
     def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}
