@@ -18,6 +18,7 @@ from sktmle.checks._groupings import Groupings
 from sktmle.inputs import TableEncoder
 
 CASES, HEALTHY, DEFAULT_CASES = 500, 300, 60
+FIRST = 10_000  # the lower seeds guided the design of the reader and the check
 READING = [(Outcomes, "audit"), (RawColumns, "messages")]
 READING += [(TableEncoder, name) for name in ("fit_sample", "transform", "hidden_levels")]
 READING += [(TableEncoder, name) for name in ("with_levels", "many_levels")]
@@ -114,9 +115,14 @@ def counts(fits):
 
 def main():
     study = Study("spellings", __doc__, simulated=False)
-    fast = study.run(one_case, [{"preset": "fast"}], CASES)
-    seeds = range(CASES, CASES + (study.options.reps or DEFAULT_CASES))
-    fits = pd.concat([fast, study.run(one_case, [{"preset": "default"}], seeds=seeds)])
+    first = FIRST + study.options.first_seed
+
+    def run(cell, start, count):
+        seeds = range(first + start, first + start + (study.options.reps or count))
+        return study.run(one_case, [cell], seeds=seeds)
+
+    fast = run({"preset": "fast"}, 0, CASES)
+    fits = pd.concat([fast, run({"preset": "default"}, CASES, DEFAULT_CASES)])
     by_family = fits.groupby(["preset", "family"], sort=False).apply(counts)
     by_family.loc[("both", "all"), :] = counts(fits)
     study.add(
@@ -133,7 +139,7 @@ def main():
         "## The cases that are both wrong and silent",
         silent[["seed", "preset", "spelling", "errors"]].round(1),
     )
-    healthy = study.run(one_case, [{"confounds": False}], HEALTHY)
+    healthy = run({"confounds": False}, 0, HEALTHY)
     rest = healthy[~healthy["identifier"]]
     study.add(
         f"## False alarms\n\nIn {len(healthy)} further tables the column acts on only one of T and "

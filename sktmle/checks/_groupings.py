@@ -24,6 +24,16 @@ _COMMON_WORDS = 30
 _DAY = 86_400
 _DIGITS, _LETTERS = re.compile(r"\d+"), re.compile(r"[^\W\d_]+|[^\w\s]")
 _NO_DIGITS = str.maketrans("0123456789", " " * 10)
+# A date's numbers show its weekday only together, so dates are looked for inside any text.
+_YEAR = r"((?:19|20)\d\d)"
+_DATES = {
+    "%Y %m %d": rf"{_YEAR}\D?(\d\d)\D?(\d\d)",
+    "%Y %j": rf"{_YEAR}\D(\d{{3}})(?!\d)",
+    "%d %b %Y": rf"(\d\d?)\W?([a-zA-Z]{{3}})[a-zA-Z]*\W?{_YEAR}",
+    "%b %d %Y": rf"([a-zA-Z]{{3}})[a-zA-Z]*\W?(\d\d?)\W+{_YEAR}",
+    "%d %m %Y": rf"(\d\d?)\W(\d\d?)\W{_YEAR}",
+    "%m %d %Y": rf"(\d\d?)\W(\d\d?)\W{_YEAR}",
+}
 
 
 class Aspect(NamedTuple):
@@ -124,7 +134,7 @@ def _of_numbers(distinct: Array, sizes: Array, is_time: bool) -> Iterator[tuple[
     for period in sorted(periods):
         if np.ptp(numbers) > period:
             place = np.round(numbers % period / period, 6)
-            yield next(_runs(_BY_CALENDAR if is_time else _BY_CYCLE, place, sizes))
+            yield from _runs(_BY_CALENDAR if is_time else _BY_CYCLE, place, sizes)
 
 
 def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
@@ -133,6 +143,7 @@ def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
     if np.isfinite(pd.to_numeric(labels[:: 1 + len(labels) // 20], errors="coerce")).mean() > 0.5:
         plain = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
         yield from _of_numbers(plain, sizes, is_time=False)
+    yield from _of_dates_inside(cells, sizes)
     forwards, backwards = np.array(cells), np.array([cell[::-1] for cell in cells])
     places = np.unique(forwards, return_inverse=True)[1]
     for keys in (places, lengths * len(cells) + places, backwards):
@@ -160,6 +171,15 @@ def _of_text(labels: pd.Series, sizes: Array) -> Iterator[tuple[Aspect, Array]]:
     for word in sorted(counts, key=lambda word: abs(2 * counts[word] - total))[:_COMMON_WORDS]:
         if counts[word] < total:
             yield _BY_WORDS, np.array([word in own for own in held], dtype=int)[form]
+
+
+def _of_dates_inside(cells: list[str], sizes: Array) -> Iterator[tuple[Aspect, Array]]:
+    for form, pattern in _DATES.items():
+        search = re.compile(pattern).search
+        if np.mean([bool(search(cell)) for cell in cells[:: 1 + len(cells) // 20]]) > 0.5:
+            text = [" ".join(found.groups()) if (found := search(cell)) else "" for cell in cells]
+            dates = pd.to_datetime(pd.Series(text), format=form, errors="coerce")
+            yield from _of_numbers(_seconds(dates), sizes, is_time=True)
 
 
 def _by_place(parts: list[list[str]]) -> Iterator[Array]:

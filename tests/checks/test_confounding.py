@@ -42,9 +42,10 @@ def blind(cls=AverageTreatmentEffect, **options):
         (WHEN, WHEN.day_of_week >= 5, "the calendar"),
         ([f"{a:x} #{v}" for a, v in zip(range(N), VALUE, strict=True)], VALUE, "the numbers in it"),
         ([f"{k} {'xy'[v % 2]} {k}" for k, v in enumerate(VALUE)], VALUE % 2, "the words"),
+        (WHEN.strftime("[%d/%b/%Y:%H:%M]"), WHEN.day_of_week >= 5, "the calendar"),
         (list(map(roman, VALUE)), VALUE, ""),
     ],
-    ids=["size", "codes", "digits", "calendar", "numbers", "words", "Roman"],
+    ids=["size", "codes", "digits", "calendar", "numbers", "words", "log", "Roman"],
 )
 def test_the_column_is_named_with_about_the_right_bias(column, z, through):
     with pytest.warns(DataWarning, match=f"'raw' of X still predicts.*through {through}") as caught:
