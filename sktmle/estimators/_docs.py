@@ -26,7 +26,7 @@ QUANTILES = """
 OUTCOME = """
     outcome_learner : regressor, classifier or preset name, default=None
         The model for the mean of Y. A classifier needs Y to be 0/1. "linear" fits any number of
-        outcomes at about the cost of CUPED.
+        outcomes at about twice the cost of CUPED.
     outcome_bounds : (float, float), default=None
         The known range of Y. None takes the observed range.
 """

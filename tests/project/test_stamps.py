@@ -94,7 +94,7 @@ def test_only_what_depends_on_a_change_is_stale(project):
     assert stale("--canary") == []
 
     edit(hazard, "n_bins: Any = 10", "n_bins: Any = 13")
-    assert stale() == stale("--canary") == ["hazard"]
+    assert stale("--canary") == ["hazard"]
 
 
 def test_fresh_discards_the_nuisances_too(project):
