@@ -45,7 +45,7 @@ def as_table(X: Table) -> Table:
         X = _from_rows(X) if isinstance(X, list | tuple) else as_array(X)
     elif isinstance(X, pd.DataFrame):
         X = X.set_axis([str(name) for name in X.columns], axis=1) if _has_odd_names(X) else X
-        for j in np.flatnonzero([_is_view(dtype) for dtype in X.dtypes]):
+        for j in np.flatnonzero([_is_view(dtype) for dtype in X.dtypes]).tolist():
             plain = _plain(nw.dependencies.get_pyarrow().array(X.iloc[:, j]))
             (X := X.copy(deep=False)).isetitem(j, pd.arrays.ArrowExtensionArray(plain))
     elif nw.dependencies.is_pyarrow_table(X):
