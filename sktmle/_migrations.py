@@ -24,6 +24,7 @@ from sktmle.inputs import (
     Propensity,
     TableEncoder,
 )
+from sktmle.learners.densities import DiscreteHazard
 from sktmle.learners.presets import preset_members
 from sktmle.learners.presets.splines import Layout, renamed_parameters
 from sktmle.nuisance import Nuisances, Provenance
@@ -239,6 +240,13 @@ def _splines(self: Any, state: State) -> None:
     vars(self).update(renamed_parameters(state))
 
 
+def _hazard(self: Any, state: State) -> None:
+    if "_n_hazards" in state:
+        fields = (state.pop(name) for name in ("_n_hazards", "_one_hot", "_odds_factor"))
+        state["_hazard"] = DiscreteHazard(state["classifier_"], *fields)
+    vars(self).update({"regressor": None, "outcome_transform": "auto"} | state)
+
+
 def _with(**defaults: object) -> Callable[[Any, State], None]:
     return lambda self, state: vars(self).update(defaults | state)
 
@@ -249,6 +257,7 @@ _MIGRATIONS: dict[str, Callable[[Any, State], None]] = {
     "Estimates": _estimates,
     "SuperLearner": _super_learner,
     "SparseSplines": _splines,
+    "BinnedHazardDensity": _hazard,
     "ByArm": _with(pooled=1),
     "Inference": _with(steps={}, statistics={}),
     "TableEncoder": _with(level_codes=True),  # as a preset's own, should a clone of it be fitted

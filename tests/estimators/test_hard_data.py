@@ -223,7 +223,7 @@ def test_a_learners_warnings_come_once_and_nothing_is_printed(cls, capfd):
 
 @pytest.mark.parametrize("cls", QUANTILE)
 def test_too_many_hazard_rows_are_refused(cls, monkeypatch):
-    monkeypatch.setattr("sktmle.learners.densities._hazard._MAX_CELLS", 10_000)
+    monkeypatch.setattr("sktmle.learners.densities._discrete_hazard._MAX_CELLS", 10_000)
     with pytest.raises(ValueError, match="Lower n_bins, or set max_rows"):
         cls(0.5, sktmle.BinnedHazardDensity(DummyClassifier(), n_bins=200)).fit(X, T, Y)
     cls(0.5, sktmle.BinnedHazardDensity(DummyClassifier(), n_bins=200, max_rows=1000)).fit(X, T, Y)

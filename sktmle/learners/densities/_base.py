@@ -98,12 +98,15 @@ class LatentDensity(DensityMixin, BaseEstimator):
         if weight is not None and not weight.all():
             rows = np.flatnonzero(weight)
             X, y, weight, groups = take(X, rows), y[rows], weight[rows], subset(groups, rows)
+        self._fit_axis(y)
+        self._fit_latent(X, y, weight, groups, draw_seed(self.random_state))
+        return self
+
+    def _fit_axis(self, y: Array) -> None:
         self.point_masses_ = resolve_point_masses(self.point_masses, y)
         self._scored_masses = find_point_masses(y)
         self._axis = Axis.fit(y, self.point_masses_, self._transform())
         self._tails = Tails(1 / (len(y) + 1), float(np.median(y)), spread_of(y))
-        self._fit_latent(X, y, weight, groups, draw_seed(self.random_state))
-        return self
 
     def _transform(self) -> Callable[[Array], Array] | None:
         return None

@@ -9,75 +9,94 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
+from sklearn.utils import Tags
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
-from sktmle.inputs import append_columns, check_count, take
+from sktmle.inputs import append_columns, check_count
 from sktmle.learners.densities._base import LatentDensity
-from sktmle.learners.densities._laws import Polygon
+from sktmle.learners.densities._discrete_hazard import DiscreteHazard, survival
+from sktmle.learners.densities._laws import Law, Polygon, Recalibrated
+from sktmle.learners.densities._location_scale import FoldAverage, LocationScaleDensity
+from sktmle.learners.densities._residual_hazard import RankHistogram
 from sktmle.learners.engine import (
     check_gives_probabilities,
-    fit_learner,
-    is_logistic,
-    keeping_last_columns,
+    check_regressor,
+    inherit_input_tags,
     last_step,
-    predict_probabilities,
-    prepared,
-    subset,
 )
 
-_MAX_CELLS = 400_000_000  # of the table of hazard rows
-_CHUNK_CELLS = 4_000_000  # 32 MB of hazard rows, predicted at a time
+_REGRESSOR_FOLDS = 5  # ten gain about 0.02 nats on a thousand rows, at twice the cost
+_SKEWED = 3  # times as long as the other, a tail would take all of a regressor's attention
 
 
 @dataclass(eq=False, repr=False)
 class BinnedHazardDensity(LatentDensity):
     """A histogram of Y for each X, from the hazards P(Y in bin t | Y not in an earlier bin, X).
 
-    One classifier is fitted to a table with a row for each observation and each bin that it
-    reaches (Díaz 2017, Appendix B). The table is X, then the bin's number, then for logistic
-    regressions an indicator of each bin. Every point mass is a bin of its own.
+    Without a regressor, all rows share the bins. One classifier is fitted to a table with a row
+    for each observation and each bin that it reaches (Díaz 2017, Appendix B). The table is X, then
+    the bin's number, then for logistic regressions an indicator of each bin. Every point mass is a
+    bin of its own.
+
+    With a regressor, the bins lie about its held-out prediction, and so follow each row. Within a
+    bin, and in the tails, the density has the shape of all the residuals together. The classifier
+    also sees the prediction, and is believed only as far as held-out rows bear it out. Choose this
+    whenever X predicts Y well.
 
     Parameters
     ----------
     classifier : classifier with ``predict_proba``, default=None
         None means logistic regression.
-    n_bins : int or array-like, default=10
-        The number of bins, or their increasing edges. An outer bin is added where training
-        outcomes lie beyond the edges.
+    regressor : regressor, default=None
+        It is fitted on each of five folds, and new rows get the mean of those fits.
+    n_bins : int, "auto" or array-like, default=10
+        The number of bins. "auto" grows from 8 to 20 with the rows. With a regressor, the number
+        is made even and at least 4. Without one, it may be the increasing edges, and an outer bin
+        is then added where training outcomes lie beyond them.
     slope : float, default=inf
-        The Denby-Mallows slope: 0 gives bins of equal width, infinity bins of equal mass.
-    max_rows : int, default=None
+        The Denby-Mallows slope: 0 gives bins of equal width, infinity bins of equal mass. It is
+        for a density without a regressor.
+    outcome_transform : "auto", or as for ``LocationScaleDensity``, default="auto"
+        The scale on which the regressor predicts Y. "auto" is "normal_scores" if Y has a point
+        mass or is very skewed, and otherwise None.
+    max_rows : int or "auto", default=None
         Fit on about this many hazard rows at most. They are sampled, and the predicted odds
-        are corrected for it.
+        are corrected for it. "auto" is 15 n^0.75 for n observations.
     point_masses : "auto" or array-like, default="auto"
         The values of Y that have positive probability. "auto" takes those of at least 2% of
         the rows and 5 rows.
     random_state : int, default=None
-        Seeds the sampling, and the classifier if it has no seed.
+        Seeds the sampling and the folds, and the learners if they have no seed.
 
     Attributes
     ----------
-    classifier_ : the fitted classifier, or None if there is a single bin.
-    edges_ : ndarray, the edges of the bins that are not point masses.
+    classifier_ : without a regressor, the fitted classifier, or None if there is a single bin.
+    edges_ : without a regressor, the edges of the bins that are not point masses.
+    regressor_ : with a regressor, the fit that predicts the transformed Y.
     point_masses_ : ndarray
 
     Examples
     --------
     >>> import numpy as np
+    >>> from sklearn.linear_model import LinearRegression
     >>> from sktmle import BinnedHazardDensity
     >>> X = np.random.default_rng(0).normal(size=(500, 2))
-    >>> density = BinnedHazardDensity(n_bins=8).fit(X[:, :1], X.sum(axis=1))
+    >>> density = BinnedHazardDensity(regressor=LinearRegression()).fit(X[:, :1], X.sum(axis=1))
     >>> density.predict_cdf(X[:3, :1], [-1, 0, 1]).shape
     (3, 3)
     """
 
     classifier: Learner = None
+    regressor: Learner = None
     _: KW_ONLY
     n_bins: Any = 10
     slope: float = np.inf
-    max_rows: int | None = None
+    outcome_transform: Any = "auto"
+    max_rows: Any = None
     point_masses: Vector = "auto"
     random_state: Seed = None
+
+    _base = None  # the law about whose location the bins lie, if there is a regressor
 
     def _learner(self) -> Learner:
         return LogisticRegression(max_iter=1000) if self.classifier is None else self.classifier
@@ -86,34 +105,71 @@ class BinnedHazardDensity(LatentDensity):
         self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
     ) -> None:
         check_gives_probabilities(self._learner(), "classifier")
+        vars(self).pop("_base", None)  # of an earlier fit
+        fit = self._fit_fixed_bins if self.regressor is None else self._fit_about_prediction
+        fit(X, y, weight, groups, seed)
+
+    def _n_bins(self, n_rows: int) -> int:
+        if _is_auto(self.n_bins):
+            return int(np.clip(1.3 * n_rows**0.25, 8, 20))
+        return check_count(self.n_bins, "n_bins", 1)
+
+    def _max_rows(self, n_rows: int) -> int | None:
+        if _is_auto(self.max_rows):
+            return int(15 * n_rows**0.75)
+        return None if self.max_rows is None else check_count(self.max_rows, "max_rows", 2)
+
+    def _fit_about_prediction(
+        self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
+    ) -> None:
+        if np.ndim(self.n_bins) or self.slope != np.inf:
+            raise ValueError(
+                "With a regressor the bins follow each row's prediction, so n_bins cannot give "
+                "edges, and slope does not apply."
+            )
+        n_bins, max_rows = self._n_bins(len(y)), self._max_rows(len(y))
+        regressor, transform = self.regressor, self.outcome_transform
+        check_regressor(regressor, "regressor")
+        if not hasattr(regressor, "fit_residuals"):
+            regressor = FoldAverage(regressor, _REGRESSOR_FOLDS, seed)
+        if _is_auto(transform):
+            short, long = np.sort(np.diff(np.quantile(y, [0.01, 0.5, 0.99])))
+            is_uneven = len(self.point_masses_) or long > _SKEWED * short
+            transform = "normal_scores" if is_uneven else None
+        base = LocationScaleDensity(
+            regressor, outcome_transform=transform, point_masses=self.point_masses_
+        )
+        base._fit_axis(y)
+        location, ranks = base._fit_held_out(X, y, weight, groups, seed)
+        self._base, self._axis, self._tails = base, base._axis, base._tails
+        self.regressor_, X = base.regressor_, _with_prediction(X, location)
+        self._ranks = RankHistogram.fit(
+            self._learner(), X, ranks, weight, groups, n_bins=n_bins, max_rows=max_rows, seed=seed
+        )
+
+    def _fit_fixed_bins(
+        self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
+    ) -> None:
+        if not (self.outcome_transform is None or _is_auto(self.outcome_transform)):
+            raise ValueError("outcome_transform is the scale of a regressor, and there is none.")
         latent = self._axis.spread_out(y)
         self.edges_ = self._edges(y, np.ones(len(y)) if weight is None else weight)
         knots = np.r_[self._axis.latent(self.edges_), self._axis.bounds.ravel()]
         self._knots = np.unique(knots[np.isfinite(knots)])
         bins = np.clip(np.searchsorted(self._knots, latent, "right") - 1, 0, len(self._knots) - 2)
         # Whoever reaches the last occupied bin stops there, so it needs no hazard.
-        self._n_hazards = int(bins.max())
-        self._one_hot = is_logistic(self._learner())
-        self.classifier_, self._odds_factor = None, 1.0
-        if bins.min() == bins.max():
-            return
-        rows, at = self._hazard_rows(bins, X.shape[1], seed)
-        classifier = keeping_last_columns(self._learner(), len(self._bin_columns(at[:1])))
-        self.classifier_ = fit_learner(
-            prepared(classifier, seed),
-            append_columns(take(X, rows), self._bin_columns(at)),
-            (bins[rows] == at).astype(int),
-            subset(weight, rows),
-            rows if groups is None else groups[rows],
+        count, most = int(bins.max()), self._max_rows(len(y))
+        self._hazard = DiscreteHazard.fit(
+            self._learner(), X, bins, weight, groups, count=count, max_rows=most, seed=seed
         )
+        self.classifier_ = self._hazard.classifier
 
     def _edges(self, y: Array, weight: Array) -> Array:
         if not (isinstance(self.slope, Real) and float(self.slope) >= 0):
             raise ValueError(f"slope must be a number from 0 to infinity; got {self.slope!r}.")
         free = ~np.isin(y, self.point_masses_)
         if np.ndim(self.n_bins) == 0:
-            n_bins = check_count(self.n_bins, "n_bins", 1)
-            edges = denby_mallows_edges(y[free], weight[free], n_bins, self.slope)
+            edges = denby_mallows_edges(y[free], weight[free], self._n_bins(len(y)), self.slope)
         else:
             edges = np.asarray(self.n_bins, dtype=float)
             if len(edges) < 2 or not (np.isfinite(edges).all() and np.all(np.diff(edges) > 0)):
@@ -124,48 +180,26 @@ class BinnedHazardDensity(LatentDensity):
             edges = edges[0] + np.array([-1, 1]) * self._tails.scale / len(y)
         return edges
 
-    def _hazard_rows(self, bins: Array, n_columns: int, seed: int) -> tuple[Array, Array]:
-        """The observation and the bin of each training row."""
-        stops = np.flatnonzero(bins < self._n_hazards)
-        n_passes = int(bins.sum())
-        n_kept_stops, n_kept_passes = len(stops), n_passes
-        if self.max_rows is not None and len(stops) + n_passes > self.max_rows:
-            n_kept_stops = min(len(stops), check_count(self.max_rows, "max_rows", 2) // 2)
-            n_kept_passes = min(n_passes, self.max_rows - n_kept_stops)
-        n_rows = n_kept_stops + n_kept_passes
-        if n_rows * (n_columns + 1 + self._one_hot * self._n_hazards) > _MAX_CELLS:
-            raise ValueError(
-                f"n_bins gives {n_rows:,} hazard rows of {n_columns} columns, too many for "
-                "memory. Lower n_bins, or set max_rows."
-            )
-        self._odds_factor = (n_kept_passes / n_passes) / (n_kept_stops / len(stops))
-        rng = np.random.default_rng(seed)
-        stops = np.sort(rng.choice(stops, n_kept_stops, replace=False))
-        passes = np.sort(rng.choice(n_passes, n_kept_passes, replace=False))
-        ends = np.cumsum(bins)
-        passers = np.searchsorted(ends, passes, side="right")
-        return np.r_[passers, stops], np.r_[passes - (ends - bins)[passers], bins[stops]]
-
-    def _bin_columns(self, at: Array) -> dict[str, Array]:
-        columns = {"hazard_bin": at.astype(np.float32)}
-        if self._one_hot:
-            for k in range(self._n_hazards):
-                columns[f"hazard_bin_{k}"] = (at == k).astype(np.float32)
-        return columns
-
-    def _law(self, X: Table) -> Polygon:
-        n, k = X.shape[0], self._n_hazards
-        levels = np.ones((n, len(self._knots)), dtype=np.float32, order="F")
-        levels[:, : k + 1] = 0
-        if self.classifier_ is not None:
-            cells = n * k * (X.shape[1] + 1 + self._one_hot * k)
-            for rows in np.array_split(np.arange(n), min(n, 1 + cells // _CHUNK_CELLS)):
-                bins = self._bin_columns(np.tile(np.arange(k), len(rows)))
-                table = append_columns(take(X, np.repeat(rows, k)), bins)
-                stop = predict_probabilities(self.classifier_, table)[:, 1].reshape(-1, k)
-                stop = stop * self._odds_factor / (stop * self._odds_factor + 1 - stop)
-                levels[rows, 1 : k + 1] = 1 - np.cumprod(1 - np.clip(stop, 1e-6, 1 - 1e-6), axis=1)
+    def _law(self, X: Table) -> Law:
+        if self._base is not None:
+            law = self._base._law(X)
+            return Recalibrated(law, self._ranks.predict(_with_prediction(X, law.location)))
+        levels = np.ones((X.shape[0], len(self._knots)), dtype=np.float32, order="F")
+        levels[:, 0] = 0
+        levels[:, 1 : self._hazard.count + 1] = 1 - survival(self._hazard.predict(X))
         return Polygon(self._knots, levels)
+
+    def __sklearn_tags__(self) -> Tags:
+        learners = [self._learner()] + ([] if self.regressor is None else [self.regressor])
+        return inherit_input_tags(super().__sklearn_tags__(), learners)
+
+
+def _is_auto(setting: object) -> bool:
+    return isinstance(setting, str) and setting == "auto"
+
+
+def _with_prediction(X: Table, location: Array) -> Table:
+    return append_columns(X, {"hazard_centre": location})
 
 
 def binned_hazard_library(

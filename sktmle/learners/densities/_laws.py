@@ -150,6 +150,24 @@ class Polygon:
         return left, right - left, low, high - low
 
 
+@dataclass(frozen=True)
+class Recalibrated:
+    """A law whose ranks have a law of their own, in place of the uniform."""
+
+    base: LocationScale
+    ranks: Polygon
+
+    def take(self, rows: Array) -> "Recalibrated":
+        return Recalibrated(self.base.take(rows), self.ranks.take(rows))
+
+    def cdf(self, value: Array) -> Array:
+        return self.ranks.cdf(self.base.cdf(value))
+
+    def log_density(self, value: Array) -> Array:
+        rank = np.clip(self.base.cdf(value), 1e-12, 1 - 1e-12)
+        return np.asarray(self.base.log_density(value) + self.ranks.log_density(rank))
+
+
 def _pick(table: Array, column: Array) -> Array:
     if table.ndim == 1 or np.ndim(column) == 0:
         return np.asarray(table[..., column], dtype=float)

@@ -5,6 +5,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, ndtr
+from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression
 
 from sktmle._typing import Array, Learner, Seed, Table, Vector
@@ -86,6 +88,12 @@ class LocationScaleDensity(LatentDensity):
     def _fit_latent(
         self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
     ) -> None:
+        self._fit_held_out(X, y, weight, groups, seed)
+
+    def _fit_held_out(
+        self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
+    ) -> tuple[Array, Array]:
+        """Fit, and return each row's location and its residual's rank, as if it were new."""
         check_option(self.residuals, "residuals", ["empirical", "normal"])
         mass = np.ones(len(y)) if weight is None else weight
         target, self._score = self._axis.spread_out(y), None
@@ -96,7 +104,7 @@ class LocationScaleDensity(LatentDensity):
             self._tails = replace(self._tails, share=0.0)  # the residuals' law has tails already
 
         self.regressor_, residuals = self._regress(self._learner(), X, target, weight, groups, seed)
-        self.scale_regressor_ = None
+        location, self.scale_regressor_ = target - residuals, None
         if self.scale_regressor is not None and residuals.any():
             size = np.abs(residuals)
             size = np.log(size + size.mean() / 4)  # the shift tames the log's left tail
@@ -107,9 +115,11 @@ class LocationScaleDensity(LatentDensity):
             residuals = residuals / np.exp(size - error)
         sigma = np.sqrt(np.average(residuals**2, weights=mass))
         self.sigma_ = float(max(sigma, 1e-9 * spread_of(target)))
-        self._residuals = None
-        if self.residuals == "empirical":
-            self._residuals = ScoreMap.logistic(residuals / self.sigma_, mass)
+        if self.residuals == "normal":
+            self._residuals: ScoreMap | None = None
+            return location, ndtr(residuals / self.sigma_)
+        self._residuals = ScoreMap.logistic(residuals / self.sigma_, mass)
+        return location, expit(self._residuals(residuals / self.sigma_))
 
     def _regress(
         self,
@@ -139,12 +149,7 @@ class LocationScaleDensity(LatentDensity):
             free = len(y) - used - (is_linear and getattr(final, "fit_intercept", True))
             if free > len(y) / 2 or n_folds is None or n_units < 2:
                 return model, (y - predict_values(model, X)) * np.sqrt(len(y) / max(free, 1))
-        residuals = np.empty(len(y))
-        for train, test in stratified_splits(np.zeros(len(y)), n_folds, groups, seed):
-            part = take(X, train), y[train], subset(weight, train), subset(groups, train)
-            fold = fit_learner(prepared(learner, seed), *part)
-            residuals[test] = y[test] - predict_values(fold, take(X, test))
-        return model, residuals
+        return model, FoldAverage(learner, n_folds, seed).fit_residuals(X, y, weight, groups)
 
     def _law(self, X: Table) -> LocationScale:
         scale = np.asarray(self.sigma_)
@@ -153,3 +158,29 @@ class LocationScaleDensity(LatentDensity):
             scale = scale * np.exp(np.clip(log_scale, *self._log_scale_range))
         location = predict_values(self.regressor_, X)
         return LocationScale(location, scale, self._residuals, self._score)
+
+
+class FoldAverage(BaseEstimator):
+    """A regressor's fits to the training rows of each fold, which predict with their mean.
+
+    That is steadier than one fit to all rows, and gives held-out residuals at no further cost.
+    """
+
+    def __init__(self, regressor: Learner, n_folds: int, seed: int) -> None:
+        self.regressor = regressor
+        self.n_folds = n_folds
+        self.seed = seed
+
+    def fit_residuals(
+        self, X: Table, y: Array, weight: Array | None, groups: Array | None
+    ) -> Array:
+        seed, residuals, self.regressors_ = self.seed, np.empty(len(y)), []
+        for train, test in stratified_splits(np.zeros(len(y)), self.n_folds, groups, seed):
+            train = train if len(train) else test  # a single row or cluster
+            part = take(X, train), y[train], subset(weight, train), subset(groups, train)
+            self.regressors_.append(fit_learner(prepared(self.regressor, seed), *part))
+            residuals[test] = y[test] - predict_values(self.regressors_[-1], take(X, test))
+        return residuals
+
+    def predict(self, X: Table) -> Array:
+        return np.asarray(np.mean([predict_values(one, X) for one in self.regressors_], axis=0))

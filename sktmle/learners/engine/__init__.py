@@ -8,8 +8,8 @@ from sktmle.learners.engine._added_columns import (
 )
 from sktmle.learners.engine._boosters import aim_at_quantile, library_of
 from sktmle.learners.engine._fitting import (
-    awaits_fit,
     check_gives_probabilities,
+    check_regressor,
     check_takes_weights,
     configure,
     draw_seed,

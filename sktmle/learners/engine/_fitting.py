@@ -131,6 +131,12 @@ def check_gives_probabilities(learner: Learner, name: str) -> None:
         )
 
 
+def check_regressor(learner: Learner, name: str) -> None:
+    predicts = hasattr(learner, "predict") or awaits_fit(learner)
+    if not predicts or hasattr(learner, "predict_proba"):
+        raise ValueError(f"{name} ({type(last_step(learner)).__name__}) must be a regressor.")
+
+
 def fit_learner(
     learner: Learner, X: Table, y: Array, weight: Array | None = None, groups: Array | None = None
 ) -> Learner:

@@ -101,9 +101,11 @@ def _densities(preset: str, pooled: int) -> dict[str, Learner]:
             on_scores(SparseSplines(rounds=2 * (preset != "fast"), log_tails=False)), pooled
         )
     if preset != "fast":
+        del members["splines_on_scores"]
         members["splines"] = LocationScaleDensity(splines(), scale_regressor=splines(rounds=1))
-        members["boosting_on_scores"] = on_scores(Boosting())
-        members["hazard"] = BinnedHazardDensity(Boosting(True), n_bins=8, max_rows=20_000)
+        members["hazard_on_splines"] = _hazard(splines(indices=_INDICES))
+        members["hazard_on_boosting"] = _hazard(Boosting(learning_rate=0.2, max_trees=200))
+        members["hazard"] = _hazard(None)
     if preset == "thorough":
         members["bold_splines"] = on_scores(
             splines(rounds=10, term_penalty=0.5), scale_regressor=splines()
@@ -114,6 +116,11 @@ def _densities(preset: str, pooled: int) -> dict[str, Learner]:
         )
         members["xgboost_hazard"] = BinnedHazardDensity(_xgboost(True), max_rows=100_000)
     return members
+
+
+def _hazard(regressor: Learner) -> Learner:
+    classifier = Boosting(True, learning_rate=0.3, max_trees=60)
+    return BinnedHazardDensity(classifier, regressor, n_bins="auto", max_rows="auto")
 
 
 def _xgboost(binary: bool) -> Learner:

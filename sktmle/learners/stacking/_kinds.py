@@ -20,8 +20,8 @@ from sktmle.learners.densities import (
     resolve_point_masses,
 )
 from sktmle.learners.engine import (
-    awaits_fit,
     check_gives_probabilities,
+    check_regressor,
     configure,
     last_step,
     predict_probabilities,
@@ -93,10 +93,7 @@ class Classification(Kind):
 @dataclass(frozen=True)
 class Regression(Kind):
     def check(self, learner: Learner, name: str) -> None:
-        if not (hasattr(learner, "predict") or awaits_fit(learner)) or hasattr(
-            learner, "predict_proba"
-        ):
-            raise ValueError(f"{name} ({type(last_step(learner)).__name__}) must be a regressor.")
+        check_regressor(learner, name)
 
     def adapt(self, learner: Learner, y: Array) -> Learner:
         return DummyRegressor() if np.ptp(y) == 0 else learner

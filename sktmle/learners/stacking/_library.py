@@ -2,9 +2,9 @@
 
 import pickle
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +36,9 @@ from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regre
 from sktmle.learners.stacking._levels import ClassLevelEffects, LevelEffects
 
 _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless one, and quick
+# Of ``scaled_loss``. If both models gave up this much on one of five folds, and erred alike, an
+# effect would be biased by about a quarter of its standard error.
+_NEGLIGIBLE_LOSS = 0.055
 _JUDGED_ROWS = 50_000  # on which numbers are judged to be codes
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
@@ -91,6 +94,10 @@ class Model:
         members = self.library.members.values()
         return self.library.screens and all(map(takes_weights, members))
 
+    @property
+    def is_screened(self) -> bool:
+        return self.screens and len(self.splits) > 1 and self.usable.sum() > 4 * _TRIAL_ROWS
+
     def check(self) -> None:
         if self.library.is_preset and self.preprocessor is None:
             check_preset_columns(self.X.shape[1], self.name)
@@ -138,6 +145,9 @@ class _MemberResult:
     warnings: Sequence[str] = ()
     failure: str = ""  # what went wrong, if anything did
     error: Exception | None = None  # its cause, unless that could not leave a worker
+
+
+Fits: TypeAlias = dict[str, list[_MemberResult]]  # by member, and then by split
 
 
 @dataclass(frozen=True)
@@ -192,6 +202,13 @@ class FittedLibrary:
         mix = np.array([weights.get(name, 0.0) for name in self.fits])
         return self.model.kind.risk(*self._row_scores(range(len(self.model.splits))), mix)
 
+    def scaled_loss(self) -> float:
+        """The stack's held-out loss in nats a row, times the root of the number of rows."""
+        if not len(weight := self._row_scores(range(len(self.model.splits)))[1]):
+            return 0.0
+        nats = self.model.kind.in_nats(np.array(self.risk(self.weights())))
+        return float(nats * weight.sum() / np.linalg.norm(weight))
+
     def risks(self) -> Array:
         members = self.model.library.members
         return np.array([self.risk({m: 1.0}) if m in self.fits else np.nan for m in members])
@@ -216,26 +233,37 @@ def fit_libraries(
         model.check()
     cache = {} if cache is None else cache
     models = [_preprocessed(model, cache, whole) for model in models]
-    return _fit_members(models, _screen(models, runner), runner, "Fitting learners")
+    members = _screen(models, runner)
+    first = _first_folds(models, members, runner)
+    members = [list(first[k]) if k in first else names for k, names in enumerate(members)]
+    return _fit_members(models, members, runner, "Fitting learners", first)
 
 
 def _fit_members(
-    models: Sequence[Model], members: Sequence[list[str]], runner: Runner, label: str
+    models: Sequence[Model],
+    members: Sequence[list[str]],
+    runner: Runner,
+    label: str,
+    begun: Mapping[int, Fits] | None = None,
 ) -> list[FittedLibrary]:
-    calls = []
-    for model, names in zip(models, members, strict=True):
-        light = replace(
-            model, X=None, splits=()
-        )  # these travel apart, so that models can share them
-        for name, split in product(names, model.splits):
+    """``begun`` holds the fits on the first splits, by the model's position."""
+    calls, done = [], [(begun or {}).get(k, {}) for k in range(len(models))]
+    for model, names, known in zip(models, members, done, strict=True):
+        light = replace(model, X=None, splits=())  # these travel apart, so models can share them
+        splits = list(model.splits)
+        for name in names:
             member = _with_level_effects(model.library.members[name], model)
-            learner = prepared(member, model.seed, single_thread=runner.single_thread)
-            calls.append((learner, light, model.X, split))
+            for split in splits[len(known.get(name, [])) :]:
+                learner = prepared(member, model.seed, single_thread=runner.single_thread)
+                calls.append((learner, light, model.X, split))
     # Libraries run from simple to slow. Starting at the end leaves short tasks to even out workers.
     results = reversed(runner.map(_fit_member, calls[::-1], label))
     return [
-        _survivors(model, {m: [next(results) for _ in model.splits] for m in names})
-        for model, names in zip(models, members, strict=True)
+        _survivors(
+            model,
+            {m: list(islice(chain(known.get(m, []), results), len(model.splits))) for m in names},
+        )
+        for model, names, known in zip(models, members, done, strict=True)
     ]
 
 
@@ -253,7 +281,7 @@ def _screen(models: Sequence[Model], runner: Runner) -> list[list[str]]:
     """Each model's members, less those that a trial on a subsample shows to be hopeless."""
     members, trials = [list(model.library.members) for model in models], {}
     for k, model in enumerate(models):
-        if model.screens and len(model.splits) > 1 and model.usable.sum() > 4 * _TRIAL_ROWS:
+        if model.is_screened:
             trials[k] = model.trial()
     if trials:
         fitted = _fit_members(
@@ -269,6 +297,31 @@ def _screen(models: Sequence[Model], runner: Runner) -> list[list[str]]:
                 if near or m in wanted or _takes_all_rows(models[k].library.members[m])
             ]
     return members
+
+
+def _first_folds(
+    models: Sequence[Model], members: Sequence[list[str]], runner: Runner
+) -> dict[int, Fits]:
+    """For each large model, the fits on its first split of the members that the stack needs."""
+    large = [k for k, model in enumerate(models) if model.is_screened and len(members[k]) > 1]
+    firsts = [replace(models[k], splits=[models[k].splits[0]]) for k in large]
+    fitted = _fit_members(firsts, [members[k] for k in large], runner, "Screening")
+    return {k: _needed(library).fits for k, library in zip(large, fitted, strict=True)}
+
+
+def _needed(library: FittedLibrary) -> FittedLibrary:
+    """Without the members that add next to nothing to the held-out fit, from the slowest back."""
+    arms = [None, *library.model.own_arms()]
+
+    def losses(stack: FittedLibrary) -> Array:
+        return np.array([replace(stack, arm=arm).scaled_loss() for arm in arms])
+
+    best = losses(library)
+    for name in list(library.fits)[:0:-1]:
+        rest = replace(library, fits={m: fits for m, fits in library.fits.items() if m != name})
+        if np.all(losses(rest) - best < _NEGLIGIBLE_LOSS):
+            library = rest
+    return library
 
 
 def _takes_all_rows(member: Learner) -> bool:

@@ -30,11 +30,11 @@ class ColumnBasis:
         return len(self.amplitudes) > 0
 
     @classmethod
-    def fit(cls, x: Array, curved: bool) -> "ColumnBasis":
+    def fit(cls, x: Array, curved: bool, reach: float = 0.5) -> "ColumnBasis":
         low, high = float(x.min()), float(x.max())
         if len(x) > _SAMPLE_ROWS:
             x = np.concatenate([[low, high], x[:: 1 + len(x) // _SAMPLE_ROWS]])
-        x, margin = x.astype(float), (high - low) / 2
+        x, margin = x.astype(float), (high - low) * reach
         deviations = x - (centre := float(x.sum()) / len(x))
         scale = sqrt(deviations @ deviations / len(x)) or 1.0
         basis = cls(centre, scale, (low - margin, high + margin))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import chdtrc
+from scipy.stats import false_discovery_control
 from sklearn.linear_model import Ridge
 
 from sktmle._typing import Array
@@ -13,6 +15,9 @@ from sktmle.learners.presets.splines._terms import Terms, side_by_side
 
 _MAX_LINES = 1000  # a ridge fit's time grows with the cube of its columns
 _MAX_SEARCHED = 100  # the search's time grows with their square, as it tries all pairs
+# A search refits its lines in every round. Of more columns than this, it keeps only those that
+# stand out from chance, at this false discovery rate, and never fewer than the last number.
+_WIDE, _FALSE_DISCOVERIES, _FEWEST_KEPT = 250, 0.5, 20
 _KEPT_BESIDE_FACTORS = 10  # of the columns that they explain, in case one matters in itself
 _JUDGED_CELLS = 5_000_000  # on which columns are ranked, so that its cost stops growing
 _FEWEST_SHARING = 30  # columns; fewer can be searched one by one
@@ -24,6 +29,7 @@ class Roles(NamedTuple):
     """The columns that get a line, those searched for terms, and the sets that an index may sum."""
 
     lined: list[int]
+    unlogged: list[int]  # the same, with each logged column as it was
     searched: list[int]
     summed: list[list[int]]
 
@@ -38,23 +44,27 @@ class Layout:
 
     @classmethod
     def fit(
-        cls, X: Array, y: Array, search: bool, log_tails: bool, pooled: int
+        cls, X: Array, y: Array, *, search: bool, log_tails: bool, pooled: int, reach: float
     ) -> tuple["Layout", Terms, Roles]:
-        ranked = _ranked(X, y, search, pooled)[:_MAX_LINES]
+        """Lines go on beyond a column's range by ``reach`` times its length."""
+        ranked, n_kept = _ranked(X, y, search, pooled)
+        ranked = ranked[: max(n_kept, _WIDE)]
         covariates = [j for j in ranked if search and j < X.shape[1] - pooled]
         positions, loadings = shared_factors(X, covariates)
         shared = [covariates[k] for k in positions]
         replaced = set(shared[_KEPT_BESIDE_FACTORS:])
-        lined = [j for j in ranked if j not in replaced]
+        lined = [j for j in ranked[:n_kept] if j not in replaced]
         searched = lined[: _MAX_SEARCHED * search]
-        bases = {j: ColumnBasis.fit(X[:, j], j in searched) for j in ranked}
+        bases = {j: ColumnBasis.fit(X[:, j], j in searched, reach) for j in lined + shared}
         logged = {
             j: basis for j, basis in bases.items() if log_tails and basis.is_heavy_tailed(X[:, j])
         }
         layout = cls(bases, logged)
         terms = layout.terms(X, np.float32)
         unlogged = list(range(X.shape[1], terms.X.shape[1]))
-        bases |= {j: ColumnBasis.fit(terms.X[:, j], j in logged) for j in [*logged, *unlogged]}
+        bases |= {
+            j: ColumnBasis.fit(terms.X[:, j], j in logged, reach) for j in [*logged, *unlogged]
+        }
         factors: list[int] = []
         if shared:
             turn = curved_axes(terms.lines(shared) @ loadings, y)
@@ -63,7 +73,8 @@ class Layout:
         # A score may add skewed amounts as they are, or their logs, as a ratio does.
         originals = dict(zip(logged, unlogged, strict=True))
         summed += [[originals.get(j, j) for j in summed[0]]] * bool(logged)
-        return layout, terms, Roles(lined + factors, factors + searched, summed)
+        as_given = [originals.get(j, j) for j in lined]
+        return layout, terms, Roles(lined + factors, as_given + factors, factors + searched, summed)
 
     def add_sums(self, terms: Terms, columns: list[int], weights: Array) -> tuple[Terms, list[int]]:
         """The table with a new column for each column of weights, and their positions."""
@@ -84,14 +95,20 @@ class Layout:
         return terms
 
 
-def _ranked(X: Array, y: Array, bends: bool, pooled: int) -> list[int]:
-    """The columns that vary, by their bearing on y. Any treatment comes first."""
+def _ranked(X: Array, y: Array, bends: bool, pooled: int) -> tuple[list[int], int]:
+    """The columns that vary, by their bearing on y and with any treatment first. And how many of
+    them to keep."""
     spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
     strength = ((y - y.mean()).astype(X.dtype) @ X / spread) ** 2 / (len(y) * y.var() or 1)
     if bends:
         strength = np.maximum(strength, dependence(X, y))
     strength[len(strength) - pooled :] = np.inf
-    return [int(j) for j in np.argsort(-strength, kind="stable") if spread[j] < np.inf]
+    ranked = [int(j) for j in np.argsort(-strength, kind="stable") if spread[j] < np.inf]
+    if not bends or len(ranked) <= max(_WIDE, min(len(y) / 2, _MAX_LINES)):
+        return ranked, _MAX_LINES
+    p_values = np.minimum(3 * chdtrc(1, strength[ranked]), 1)  # each is the best of three tests
+    n_clear = np.sum(false_discovery_control(p_values) < _FALSE_DISCOVERIES)
+    return ranked, int(np.clip(n_clear, _FEWEST_KEPT, _MAX_LINES))
 
 
 def dependence(X: Array, y: Array) -> Array:

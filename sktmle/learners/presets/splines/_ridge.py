@@ -16,6 +16,7 @@ from sktmle.learners.presets.splines._products import cross_products, gram_matri
 from sktmle.learners.presets.splines._terms import side_by_side
 from sktmle.targeting import log_loss
 
+_DEAR_WIDTH = 400  # columns, from which an inverse costs more than a pass over the rows
 _STRENGTHS = np.array([3, 10, 30, 100, 1e3, 1e4])  # prior over sampling variance
 
 
@@ -59,7 +60,7 @@ def fit_block_ridge(
             gram = gram_matrix(design, curvature)
             # In this form, rounding in the Gram matrix cannot move the point where Newton ends.
             moment = gram @ coefficients + times(design.T, weight * (y - mean))
-        for _ in range(2 if binary else 1):
+        for _ in range(2 if binary and design.shape[1] < _DEAR_WIDTH else 1):
             variances = np.concatenate([[1e3], variances[1:]])
             scale = np.sqrt(variances[blocks])
             root = _inverse_root(gram * scale * scale[:, None])

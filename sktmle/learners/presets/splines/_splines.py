@@ -21,10 +21,15 @@ from sktmle.learners.presets.splines._products import normal_equations
 from sktmle.learners.presets.splines._ridge import BlockRidge, fit_block_ridge, leave_one_out
 from sktmle.learners.presets.splines._term_search import TermSearch
 from sktmle.learners.presets.splines._terms import Factor, Term, Terms, side_by_side
+from sktmle.targeting import log_loss
 
 _MAX_ADDED_WIDTH = 250  # columns beyond the linear ones, which bounds the time of each refit
 # Indices are sought once single columns have had a round, and again after the next.
 _INDEX_ROUNDS = 1, 2
+# How far a line goes on beyond a column's range, in lengths of that range. An amount that is linear
+# in a heavy-tailed column stays so, where log odds seldom do. A wild value must still be stopped.
+_REACH_OF_MEAN, _REACH_OF_ODDS = 3.0, 0.5
+_PLANE_VARIANCE = 3.0  # the first guess at what all the lines explain, in units of the noise
 _OUTLIER = 2.5  # standard deviations of the noise
 _N_PRODUCTS = 6  # of the strongest pairs, which the correcting trees get as columns
 
@@ -62,6 +67,18 @@ class _Target:
     weight: Array
     binary: bool
     is_sparse: bool  # if not, all terms have one penalty
+
+    def plane(self, terms: Terms, columns: list[int]) -> _Model:
+        """A linear fit on these columns."""
+        lines: list[Term] = [(), *((Factor(j, "line"),) for j in columns)]
+        mean = (self.weight @ self.y + 0.5) / (self.weight.sum() + 1)
+        prior = dict.fromkeys(lines, min(0.1, _PLANE_VARIANCE / len(lines)))
+        return self.fit(terms, prior, {(): np.array([logit(mean) if self.binary else 0.0])})
+
+    def loss(self, model: _Model) -> float:
+        if self.binary:
+            return log_loss(model.ridge.fitted, self.y, self.weight)
+        return float(model.residuals @ model.ridge.residuals)
 
     def fit(
         self,
@@ -112,43 +129,57 @@ class SparseSplines(PresetLearner):
     indices: int = 0
     pooled: int = 0
 
+    _plane_limits = -np.inf, np.inf
+
     def set_params(self, **params: Any) -> Self:
         """Searches over a preset's members may use the released names of these parameters."""
         super().set_params(**renamed_parameters(params))
         return self
 
     def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Residuals:
+        if not (self.smooth or self.rounds):  # a plain mean needs no columns
+            X = X[:, :0]
         self._layout, terms, roles = Layout.fit(
-            np.asfortranarray(X), y, self.rounds > 0, self.log_tails, self.pooled
+            np.asfortranarray(X),
+            y,
+            search=self.rounds > 0,
+            log_tails=self.log_tails,
+            pooled=self.pooled,
+            reach=_REACH_OF_ODDS if self.binary else _REACH_OF_MEAN,
         )
         target = _Target(y, weight, self.binary, self.rounds > 0)
-        lines: list[Term] = [(), *((Factor(j, "line"),) for j in roles.lined if self.smooth)]
-        odds = logit((weight @ y + 0.5) / (weight.sum() + 1)) if self.binary else 0.0
-        model = target.fit(terms, dict.fromkeys(lines, 0.1), {(): np.array([odds])})
+        model = target.plane(terms, roles.lined if self.smooth else [])
+        # An amount may act as it is. Curves of its log would take many rounds to say so.
+        if self.smooth and roles.unlogged != roles.lined:
+            rival = target.plane(terms, roles.unlogged)
+            if target.loss(rival) < target.loss(model):
+                model = target.plane(terms, list(dict.fromkeys(roles.lined + roles.unlogged)))
         self._plane, plane = model.coefficients, model.ridge.fitted
         if roles.searched:
             model = self._grown(model, target, roles)
         self._terms = {t: c for t, c in model.coefficients.items() if np.abs(c).max() > 1e-7}
         fitted = model.ridge.fitted
         self._bend_limits, self._limits = _widened(fitted - plane), _widened(fitted)
+        if not self.binary:
+            self._plane_limits = plane.min(), plane.max()
         return partial(leave_one_out, model.ridge, model.design, weight)
 
     def _grown(self, model: _Model, target: _Target, roles: Roles) -> _Model:
         width = min(len(target.y), _MAX_ADDED_WIDTH) + model.design.shape[1]
         treatment = range(self.n_features_in_ - self.pooled, self.n_features_in_)
-        search, settled, indices = None, False, list[int]()
+        search, searched, settled, indices = None, None, False, list[int]()
         for count in range(self.rounds):
             while count in _INDEX_ROUNDS and len(indices) < self.indices:
                 if (wider := self._with_index(model, target, roles.summed)) is None:
                     break
                 model, search, indices = wider, None, [wider.terms.X.shape[1] - 1, *indices]
-            if model.design.shape[1] >= width:
+            if model.design.shape[1] >= width or model is searched:
                 break
             search = search or TermSearch(
                 model.terms, indices + roles.searched, treatment, self.term_penalty, self.smooth
             )
             terms, fit, design, tried, residuals, _ = model
-            present = model.by_importance()
+            present, searched = model.by_importance(), model
             shortlist = search.propose(present, residuals, set(tried))
             new = search.choose(shortlist, design, fit, residuals)
             places = better_places(terms, {t: tried[t] for t in present}, fit, residuals)
@@ -187,8 +218,10 @@ class SparseSplines(PresetLearner):
             return plane
         # Products of curves can explode where there were no rows, so the fit may stray from the
         # linear one, and from its own range, only a little further than it did in training.
+        # Where the linear one leaves its range, a mean may follow it.
         bend = np.clip(terms.total(self._terms) - plane, *self._bend_limits)
-        return np.asarray(np.clip(plane + bend, *self._limits))
+        inside = np.clip(plane, *self._plane_limits)
+        return np.asarray(np.clip(inside + bend, *self._limits) + (plane - inside))
 
     def features(self, X: Array) -> Array:
         """What trees are slow to find: sums, products of interacting columns, and last the fit."""
