@@ -202,6 +202,7 @@ def _term(problem: Problem, k: int, task: MeanTask, mean: ArmMean, is_binary: bo
     spread = problem.prediction_error(problem.overlap.levels[k], residual, noise)
     weighting = problem.weightings[k]
     allowances = weighting.allowances(residual, noise, spread, mean.excess_gain)
+    allowances = replace(allowances, overlap=allowances.overlap + mean.untargeted)
     return ArmTerm.of(problem.shares[k], allowances, weighting.riesz_weight, residual)
 
 

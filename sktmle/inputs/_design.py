@@ -193,6 +193,7 @@ class ModelErrors:
     probe: tuple[Array, Array] | None = None
     # For each pair of levels, the runs of those rows' effects that single columns of X set apart.
     runs: Array | None = None
+    tempers: bool = False  # the model is flexible enough to stand in for extreme inverse weights
 
     def of_arm(self, level: int) -> Array | float:
         """The likely error of each of the arm's predictions."""

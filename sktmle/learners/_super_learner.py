@@ -60,7 +60,8 @@ _SHARED_DOC = """
         then gets all that a preset adds, however it is edited.
     without : list of str, default=()
         What a preset is not to add, of "pooling", "calibration", "balancing", "final_regression",
-        "remainder" and "screening". All but the last matter only inside a causal estimator.
+        "tempering", "remainder" and "screening". All but the last matter only inside a causal
+        estimator.
     random_state : int, default=None
         Seeds the folds, and the members that have no seed.
     n_jobs : int, default=None
@@ -173,8 +174,8 @@ class SuperLearner(BaseEstimator, ABC):
             raise ValueError(f"without must be a list of names; got {self.without!r}.")
         for name in self.without:
             check_option(name, "Each name in without", ADDITIONS)
-        if self._preset == "linear" and addition in ("remainder", "screening"):
-            return False  # both weigh a library's members against each other
+        if self._preset == "linear" and addition in ("tempering", "remainder", "screening"):
+            return False  # these need a library of flexible members
         applies = self._preset is not None if addition == "screening" else self._is_standard
         return applies and addition not in self.without
 

@@ -54,6 +54,13 @@ class Problem:
         """Those of the outcome model, if the method's remainder depends on them."""
         return self.outcome.errors if isinstance(self.method, Efficient) else None
 
+    @property
+    def may_temper(self) -> bool:
+        """Does a preset's outcome model serve several arms, each weighted by a fitted chance?"""
+        is_fitted = not cast(Propensity, self.design.propensity).is_known
+        is_weighted = len(self.arms) > 1 and not self.overlap.target.cancels
+        return is_fitted and is_weighted and self.errors is not None and self.errors.tempers
+
     def for_target(self, target: TargetPopulation) -> "Problem":
         """The problem for another population. It keeps its bound, so rows keep their weights."""
         return replace(self, overlap=make_arms(self.outcome, self.overlap.bound, target))

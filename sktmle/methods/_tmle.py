@@ -7,19 +7,22 @@ from scipy.special import expit
 
 from sktmle._typing import Array
 from sktmle.inputs import Outcome, check_count, check_option
-from sktmle.methods._base import Efficient, MeanTask
+from sktmle.methods._base import Attributes, Efficient, MeanTask, Problem
 from sktmle.nuisance import Learners
 from sktmle.targeting import (
+    Arm,
     ArmMean,
     ConditionalEffect,
     Quantile,
     QuantileProblem,
     fit_logistic,
+    forgone,
     iterative_tmle,
     linear_tmle,
     logistic_tmle,
     misfit,
     one_step_tmle,
+    tempered,
 )
 
 # The defaults of max_iter. The VTE's one-step path takes many small steps.
@@ -80,6 +83,23 @@ class TMLE(Efficient):
 
     def _targets_ate_alone(self) -> bool:
         return self.fluctuation == "adaptive"
+
+    def _means(self, problem: Problem, tasks: list[MeanTask]) -> tuple[list[ArmMean], Attributes]:
+        if self.fluctuation != "adaptive" or not problem.may_temper:
+            return super()._means(problem, tasks)
+        arms = tempered([t.arm for t in tasks], [t.arm.y - t.predict() for t in tasks])
+        return [self._tempered_mean(*pair) for pair in zip(tasks, arms, strict=True)], {}
+
+    def _tempered_mean(self, task: MeanTask, mild: Arm) -> ArmMean:
+        """The estimate has the milder weights, and its standard error still has the full ones."""
+        fit, arm = self._mean(replace(task, arm=mild)), task.arm
+        if mild is arm:
+            return fit
+        prediction = np.asarray(fit.prediction)
+        influence = arm.influence(arm.y, prediction, arm.augmented_mean(arm.y, prediction))
+        terms = forgone(arm, mild, arm.y - prediction)
+        untargeted = max(terms.sum() ** 2 - terms @ terms, 0.0)
+        return replace(fit, influence=influence, untargeted=untargeted)
 
     def _mean(self, task: MeanTask) -> ArmMean:
         arm, prediction, bounds = task.arm, task.predict(), task.bounds

@@ -109,23 +109,19 @@ class Overlap:
         """``weight_error`` is the relative error of each row's inverse weight, if known."""
         arm, chance, automatic = self.arms[position], self.chances[position], self.automatic_bound
         n_thin = int(np.sum((chance < automatic) & (arm.weight > 0))) or 1
-        least = chance.min()
-
-        def standing_for(n_rows: float) -> Arm:
-            """The arm under a bound that lets one row stand for this many, whatever the user's."""
-            if least >= max(self.floor, bound := min(automatic, 1 / n_rows)):
-                return arm
+        # Whatever the user's bound, a thin row that was seen may stand for a share of the others.
+        bound, unclipped = min(automatic, _EXTRAPOLATION_ROWS / n_thin), arm
+        if chance.min() < max(self.floor, bound):
             change = np.maximum(chance, self.floor) / np.maximum(chance, bound)
-            return replace(arm, inverse_weight=arm.inverse_weight * change)
-
-        # A thin row that was seen can stand for all the thin rows, and for no more.
-        unclipped = standing_for(n_thin).riesz_weight
-        extrapolated = standing_for(n_thin / _EXTRAPOLATION_ROWS).inverse_weight
-        sampling = arm.weight @ unclipped / unclipped.sum() / (arm.weight @ arm.population)
+            unclipped = replace(arm, inverse_weight=arm.inverse_weight * change)
+            if weight_error is not None:  # a weight that is still clipped is wrong by this much
+                weight_error = np.maximum(weight_error, 1 - chance / bound)
+        riesz = unclipped.riesz_weight
+        sampling = arm.weight @ riesz / riesz.sum() / (arm.weight @ arm.population)
         return Weighting(
             arm.riesz_weight,
-            unclipped,
-            sampling * arm.share * extrapolated,
+            riesz,
+            sampling * arm.share * unclipped.inverse_weight,
             self.thin[position],
             None if weight_error is None else arm.share * weight_error,
         )

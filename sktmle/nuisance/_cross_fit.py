@@ -1,6 +1,6 @@
 """Cross-fitting: each row's prediction comes from models that never saw it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from sktmle.learners.engine import (
     with_treatment,
 )
 from sktmle.learners.stacking import (
+    Classification,
     Density,
     FittedLibrary,
     Kind,
@@ -199,6 +200,7 @@ def _held_out(library: FittedLibrary) -> list[HeldOut]:
             spreads = [spread_among(*fold, kind) for fold in zip(members, mixes, strict=True)]
             spread = Kind.stitch(kind, spreads, tests)  # as arrays, whatever the kind
         values = kind.stitch(list(map(kind.blend, members, mixes)), tests)
+        spread = with_lost_spread(spread, lost_spread(library, arm), values, kind)
         found.append(HeldOut(fitted, values, spread, unstacked))
     return found
 
@@ -230,6 +232,41 @@ def spread_among(predictions: list[Prediction], mix: Array, kind: Kind | None = 
         return np.sqrt(np.sum(spread_among(tables, mix) ** 2, axis=1) / noise).astype(np.float32)
     deviations = predictions - np.tensordot(mix, predictions, 1)
     return np.asarray(np.sqrt(np.tensordot(mix, deviations**2, 1)))
+
+
+def lost_spread(library: FittedLibrary, arm: int) -> float:
+    """The disagreement that went with the members that were dropped after the first fold.
+
+    They added little to the fit, but showed how far off it may be.
+    """
+    if (first := library.first) is None or len(first.fits) == len(library.fits):
+        return 0.0
+    first, kind = (
+        replace(first, arm=arm if arm in first.model.own_arms() else None),
+        first.model.kind,
+    )
+
+    def mean_square(names: Collection[str]) -> float:
+        weights = replace(first, fits={name: first.fits[name] for name in names}).weights()
+        members = [first.fits[name][0].predictions[arm] for name in weights]
+        mix = np.array([*weights.values()])
+        spread = spread_among(members, mix, kind) / _unit(kind.blend(members, mix), kind)
+        return float(np.mean(spread**2))
+
+    return float(np.sqrt(max(mean_square(first.fits) - mean_square(library.fits), 0)))
+
+
+def with_lost_spread(
+    spread: Array | float, lost: float, values: Prediction, kind: Kind
+) -> Array | float:
+    return np.hypot(spread, lost * _unit(values, kind)) if lost else spread
+
+
+def _unit(values: Prediction, kind: Kind) -> Array | float:
+    """In which a disagreement is about the same for all rows: for chances, that of log odds."""
+    if isinstance(kind, Classification):
+        return np.asarray(np.maximum(values * (1 - values), TINY))
+    return 1.0
 
 
 def _table(

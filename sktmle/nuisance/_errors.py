@@ -34,7 +34,9 @@ def measured_errors(
     cache: Preprocessed,
 ) -> ModelErrors:
     design, levels = outcome.design, range(len(outcome.design.levels))
-    errors = ModelErrors(is_preset=is_preset(learner), train_size=train_size)
+    has_means = not any(isinstance(arm.values, Distribution) for arm in arms.values())
+    tempers = bool(design.splits) and has_means and adds(learner, "tempering")
+    errors = ModelErrors(is_preset=is_preset(learner), train_size=train_size, tempers=tempers)
     if design.splits and adds(learner, "remainder"):
         spreads = [np.atleast_1d(arms[k].spread if k in arms else 0.0) for k in levels]
         for k, arm in arms.items():

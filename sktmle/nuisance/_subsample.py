@@ -16,7 +16,14 @@ from sktmle.inputs import Design, Outcome, by_row, take
 from sktmle.learners.engine import Runner, spawn_seeds, takes_weights, thinned
 from sktmle.learners.stacking import Density, FittedLibrary, Model, fit_libraries
 from sktmle.nuisance._compressed import CompressedCdf, MarginalGrid
-from sktmle.nuisance._cross_fit import FittedModel, HeldOut, fitted_model, spread_among
+from sktmle.nuisance._cross_fit import (
+    FittedModel,
+    HeldOut,
+    fitted_model,
+    lost_spread,
+    spread_among,
+    with_lost_spread,
+)
 from sktmle.nuisance._folds import fold_labels, resampled_splits
 
 _SPARE = 0.99  # of the size, as a random sample can come out a little larger than was asked
@@ -100,15 +107,16 @@ class _Predictor:
     model: FittedModel
     grids: list[MarginalGrid]  # of a density, for each arm that it predicts
     varies: bool  # it has several members, whose disagreement is wanted too
+    lost: list[float]  # for each arm, the disagreement of those that were dropped
 
     @classmethod
     def of(cls, model: Model, library: FittedLibrary, with_tails: bool) -> "_Predictor":
-        fitted = fitted_model(library)
-        if not isinstance(model.kind, Density):
-            return cls(model.name, fitted, [], len(library.fits) > 1)
-        arms = [model.usable & (model.arms == arm) for arm in range(model.pooled + 1)]
-        grids = [MarginalGrid.of(model.y[rows], with_tails) for rows in arms]
-        return cls(model.name, fitted, grids, len(library.fits) > 1)
+        arms, grids = range(model.pooled + 1), []
+        if isinstance(model.kind, Density):
+            by_arm = (model.y[model.usable & (model.arms == arm)] for arm in arms)
+            grids = [MarginalGrid.of(y, with_tails) for y in by_arm]
+        lost = [lost_spread(library, arm) for arm in arms]
+        return cls(model.name, fitted_model(library), grids, len(library.fits) > 1, lost)
 
     def predict(self, X: Table, fold: int, dither: Array) -> list[Array]:
         """For each arm in turn: the predictions, and then any disagreement about them."""
@@ -124,7 +132,9 @@ class _Predictor:
         found = []
         for arm in range(self.model._pooled + 1):
             values = CompressedCdf(self.grids[arm], next(arrays)) if self.grids else next(arrays)
-            found.append(HeldOut(self.model, values, next(arrays) if self.varies else 0.0))
+            spread = next(arrays) if self.varies else 0.0
+            spread = with_lost_spread(spread, self.lost[arm], values, self.model._kind)
+            found.append(HeldOut(self.model, values, spread))
         return found
 
 

@@ -20,6 +20,7 @@ from sktmle.targeting._mean import (
 )
 from sktmle.targeting._quantile import Quantile, QuantileProblem
 from sktmle.targeting._rowwise import blocks, filled, is_zero_or_one, rowwise
+from sktmle.targeting._tempering import forgone, tempered
 from sktmle.targeting._variance import (
     NO_SPREAD,
     ConditionalEffect,

@@ -105,3 +105,4 @@ class ArmMean:
     n_iter: int = 0
     prediction: Array | float | None = None  # whose weighted residuals are in the influence values
     excess_gain: float = 1.0  # the factor by which a fluctuation magnified those residuals
+    untargeted: float = 0.0  # the square of a correction that was left out, beyond its own noise

@@ -27,7 +27,11 @@ _LAST_STEP = 1e-6  # in log odds. What a Newton step leaves undone is about its 
 
 def misfit(arm: Arm, residual: Array) -> float:
     """From 0 to 1: how clearly the weighted residuals show that the outcome fit is wrong."""
-    terms = arm.riesz_weight * residual
+    return significance(arm.riesz_weight * residual)
+
+
+def significance(terms: Array) -> float:
+    """From 0 to 1: how clearly a sum of independent terms is not zero."""
     return float(np.interp(abs(terms.sum()) / (np.linalg.norm(terms) or 1.0), _MISFIT, (0, 1)))
 
 

@@ -23,7 +23,15 @@ from sktmle.learners.presets.splines import SparseSplines
 
 PRESETS = ("linear", "fast", "default", "thorough")
 # What a preset adds to plain stacking. ``without=`` switches any of them off.
-ADDITIONS = ("pooling", "calibration", "balancing", "final_regression", "remainder", "screening")
+ADDITIONS = (
+    "pooling",
+    "calibration",
+    "balancing",
+    "final_regression",
+    "tempering",
+    "remainder",
+    "screening",
+)
 _INDICES = 4  # the most weighted sums of columns that the splines fit, each at the cost of a search
 
 

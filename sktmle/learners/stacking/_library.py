@@ -157,6 +157,7 @@ class FittedLibrary:
     model: Model
     fits: dict[str, list[_MemberResult]]
     arm: int | None = None  # if given, only its rows judge the members
+    first: "FittedLibrary | None" = None  # on the first split, with the members dropped after it
 
     def _row_scores(self, folds: Sequence[int]) -> tuple[Array, Array]:
         model = self.model
@@ -181,7 +182,11 @@ class FittedLibrary:
         ]
         prior = np.average(model.y[rows[own]], weights=weight) - np.column_stack(predicted)
         return np.r_[row_scores, prior], np.r_[
-            weight, np.full(len(prior), weight.mean() / len(prior))
+            weight,
+            np.full(
+                len(prior),
+                weight.mean() / len(prior),
+            ),
         ]
 
     def weights(self, without: int | None = None) -> dict[str, float]:
@@ -235,8 +240,10 @@ def fit_libraries(
     models = [_preprocessed(model, cache, whole) for model in models]
     members = _screen(models, runner)
     first = _first_folds(models, members, runner)
-    members = [list(first[k]) if k in first else names for k, names in enumerate(members)]
-    return _fit_members(models, members, runner, "Fitting learners", first)
+    needed = {k: _needed(library).fits for k, library in first.items()}
+    members = [list(needed.get(k, names)) for k, names in enumerate(members)]
+    fitted = _fit_members(models, members, runner, "Fitting learners", needed)
+    return [replace(library, first=first.get(k)) for k, library in enumerate(fitted)]
 
 
 def _fit_members(
@@ -301,12 +308,12 @@ def _screen(models: Sequence[Model], runner: Runner) -> list[list[str]]:
 
 def _first_folds(
     models: Sequence[Model], members: Sequence[list[str]], runner: Runner
-) -> dict[int, Fits]:
-    """For each large model, the fits on its first split of the members that the stack needs."""
+) -> dict[int, FittedLibrary]:
+    """The large models on their first splits alone, by position."""
     large = [k for k, model in enumerate(models) if model.is_screened and len(members[k]) > 1]
     firsts = [replace(models[k], splits=[models[k].splits[0]]) for k in large]
     fitted = _fit_members(firsts, [members[k] for k in large], runner, "Screening")
-    return {k: _needed(library).fits for k, library in zip(large, fitted, strict=True)}
+    return dict(zip(large, fitted, strict=True))
 
 
 def _needed(library: FittedLibrary) -> FittedLibrary:

@@ -27,7 +27,6 @@ _COST_OF_CUT, _COST_OF_COLUMN = 3.5, 2.0  # in log likelihood
 # Times the root of the number of rows. With many rows some index always helps a little, and crowds
 # out the plain terms that would have done as well.
 _COST_OF_INDEX = 0.4
-_PROGRESS = 0.03  # of its merit, which a step must add to an index for the search to go on
 _BANDWIDTHS = 0.5, 0.3, 0.2, 0.15, 0.1  # over which a jump counts as a slope, step by step
 
 
@@ -91,8 +90,7 @@ class Pursuit:
                 break
             if (index := self._linked(weights / scale)) is None:
                 break
-            is_gain = best is None or index.merit > best.merit + max(0.5, _PROGRESS * best.merit)
-            misses = 0 if is_gain else misses + 1
+            misses = 0 if best is None or index.merit > best.merit + 0.5 else misses + 1
             best = index if best is None or index.merit > best.merit else best
             if misses == 2 or (step >= 2 and best.merit < 0):
                 break
