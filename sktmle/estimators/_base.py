@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 
+from sktmle._progress import progress
 from sktmle._typing import Array, Folds, Learner, Seed, Table, Vector
 from sktmle.analysis import Outcomes, read_inputs
 from sktmle.estimands import Estimand
@@ -63,7 +64,7 @@ class CausalEstimator(Questions, ABC):
     n_bootstrap: int = 0
     random_state: Seed = None
     n_jobs: int | None = None
-    verbose: int = 0
+    verbose: int | str = "auto"
 
     @abstractmethod
     def _estimand(self) -> Estimand: ...
@@ -99,7 +100,7 @@ class CausalEstimator(Questions, ABC):
             columns go in the sorted order of the labels, unless they are named by them.
         """
         self._forget()
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             vectors = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
             outcomes, design = self._prepared(X, T, Y, vectors)
             with learners_on_cluster() if is_dask(X) else nullcontext():
@@ -146,7 +147,7 @@ class CausalEstimator(Questions, ABC):
             raise ValueError(f"T has {len(T)} rows and the nuisances have {sizes.pop()}.")
         for one in each:
             one._check_order(order)
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             settings, vectors = self._settings(), {"sample_weight": sample_weight, "groups": groups}
             design, columns = read_design(self._coding(), X, T, Y, **vectors)
             if earlier := [one.provenance.design for one in each if one.provenance]:

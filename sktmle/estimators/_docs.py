@@ -90,8 +90,9 @@ COMMON = """
         Seeds the folds, the bootstrap, and learners that have no seed.
     n_jobs : int, default=None
         The number of joblib workers. Results do not depend on it.
-    verbose : int, default=0
-        1 shows a progress bar.
+    verbose : "auto" or int, default="auto"
+        "auto" shows a progress bar once a call has run for two seconds, but only in a terminal or
+        a notebook. 0 never shows one. 1 always does, even in a log.
 
     Attributes
     ----------

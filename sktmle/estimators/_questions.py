@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
+from sktmle._progress import progress
 from sktmle._stored import FORMAT
 from sktmle._typing import Array, Table, Vector
 from sktmle.analysis import Family, Fit, fits_of
@@ -43,6 +44,7 @@ class Questions(Summaries, BaseEstimator):
     """The fitted attributes, and the methods that read them."""
 
     _fit: Fit | Family
+    verbose: int | str
 
     nuisances_, raw_propensity_, train_size_ = _FromLearners(), _FromLearners(), _FromLearners()
     propensity_learner_, missingness_learner_ = _FromLearners(), _FromLearners()
@@ -59,7 +61,7 @@ class Questions(Summaries, BaseEstimator):
         if isinstance(estimand.contrast, Identity):
             return self._fit.with_values()
         known: list[Problem] = []
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             fit = fits_of(self, "arms()", X, is_lean=True)
             return fit.estimates_of(lambda one: one.contrasted(Identity(), known))
 
@@ -76,7 +78,7 @@ class Questions(Summaries, BaseEstimator):
         """
         fit = fits_of(self, "subgroups()", X, is_lean=True)
         labels = in_memory(labels, "labels", fit.lead.design)
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             return fit.estimates_of(lambda one: one.subgroups(labels))
 
     @property
@@ -148,7 +150,8 @@ class Questions(Summaries, BaseEstimator):
         fit = fits_of(self, "report()", X)
         if isinstance(adjust, str) and adjust == "auto":
             adjust = "stepdown" if isinstance(fit, Family) else None
-        return make_report(fit, n_refits, Tests(0.95, alternative, planned_size, adjust))
+        with progress(self.verbose):
+            return make_report(fit, n_refits, Tests(0.95, alternative, planned_size, adjust))
 
     def clipping_path(
         self, bounds: Sequence[float] = (0, 0.005, 0.01, 0.025, 0.05, 0.1), X: Table = None
@@ -160,7 +163,7 @@ class Questions(Summaries, BaseEstimator):
         X, that of ``fit``, is needed only by methods that fit models of their own.
         """
         fit, tables = fits_of(self, "clipping_path()", X, is_lean=True), {}
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             for bound in np.atleast_1d(bounds).tolist():
                 check_clip(bound)
                 tables[float(bound)] = fit.table_of(partial(Fit.clipped_at, bound=bound))
@@ -179,7 +182,7 @@ class Questions(Summaries, BaseEstimator):
         fit.lead.analysis.check_in_memory(fit.lead.design.X, "positivity_bias()")
         check_count(n_draws, "n_draws", 2)
         fit = replace(fit, fits=fit.columns) if isinstance(fit, Family) else fit
-        with each_warning_once(), limited_threads():
+        with each_warning_once(), limited_threads(), progress(self.verbose):
             return fit.table_of(partial(Fit.positivity_bias, n_draws=n_draws))
 
     def _estimates(self) -> Estimates:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TypeVar
 
+from sktmle._progress import tracked
 from sktmle.exceptions._warn import Held, held_messages, held_so_far, held_warnings, merged, warn
 
 Given = TypeVar("Given")
@@ -26,7 +27,8 @@ class Attempts:
         if len(self.held) < 2:
             return {name: work(name, item) for name, item in items.items()}
         found, shared = {}, held_so_far()
-        for name in (name for name in items if name not in self.failures):
+        names = [name for name in items if name not in self.failures]
+        for name in tracked(names, "Outcome", len(names)):
             with held_warnings() as held:
                 held += dict.fromkeys(shared + self.held[name])
                 try:

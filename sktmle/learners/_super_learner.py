@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from sktmle._docstrings import fill_doc
+from sktmle._progress import progress
 from sktmle._typing import Array, Folds, Learner, Seed, Table, Vector
 from sktmle.exceptions import each_warning_once
 from sktmle.inputs import (
@@ -65,8 +66,9 @@ _SHARED_DOC = """
     random_state : int, default=None
         Seeds the folds, and the members that have no seed.
     n_jobs : int, default=None
-    verbose : int, default=0
-        1 shows a progress bar.
+    verbose : "auto" or int, default="auto"
+        "auto" shows a progress bar once a call has run for two seconds, but only in a terminal or
+        a notebook. 0 never shows one. 1 always does, even in a log.
 
     Attributes
     ----------
@@ -91,7 +93,7 @@ class SuperLearner(BaseEstimator, ABC):
     without: Collection[str] = ()
     random_state: Seed = None
     n_jobs: int | None = None
-    verbose: int = 0
+    verbose: int | str = "auto"
 
     @classmethod
     def from_preset(cls, name: str = "default", **keywords: Any) -> Self:
@@ -122,7 +124,7 @@ class SuperLearner(BaseEstimator, ABC):
             seed=seed,
         )
         runner = Runner(self.n_jobs, self.verbose)
-        with each_warning_once():
+        with each_warning_once(), progress(self.verbose):
             [folds] = fit_libraries([model], runner)
             weights = folds.weights()
             chosen = replace(library, members={name: library.members[name] for name in weights})

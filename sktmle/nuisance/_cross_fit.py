@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sktmle._progress import tracked
 from sktmle._typing import Array, Learner, Prediction, Table
 from sktmle.inputs import Design, as_table
 from sktmle.learners import SuperLearner
@@ -172,9 +173,11 @@ def cross_fit(
     Workers get all repeats at once. With none, they take turns, which needs less memory.
     """
     listed = map(_with_listed_splits, repeats)
-    batches = [list(chain(*listed))] if runner.is_parallel else listed
-    found = (_held_out(one) for models in batches for one in fit_libraries(models, runner, cache))
-    return [[next(found) for _ in models] for models in repeats]
+    batches = (
+        [list(chain(*listed))] if runner.is_parallel else tracked(listed, "Split", len(repeats))
+    )
+    found = [_held_out(one) for models in batches for one in fit_libraries(models, runner, cache)]
+    return [[found.pop(0) for _ in models] for models in repeats]
 
 
 def _with_listed_splits(models: Sequence[Model]) -> list[Model]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sktmle._progress import tracked
 from sktmle.analysis import Family, Fit
 from sktmle.exceptions import held_warnings, merged
 from sktmle.learners.engine import limited_threads
@@ -45,7 +46,8 @@ def make_report(fit: Fit | Family, n_refits: int | str, tests: Tests) -> Report:
     fits = fit.fits if isinstance(fit, Family) else {None: fit}
     # The fit has given its warnings, and the page repeats them.
     with held_warnings(), limited_threads():
-        folds = {name: fold_noise(own, count, tests.adjust is None) for name, own in fits.items()}
+        each = tracked(fits.items(), "Outcome", len(fits))
+        folds = {name: fold_noise(own, count, tests.adjust is None) for name, own in each}
         if isinstance(fit, Fit):
             concerns = _merged([*fit.warnings, folds[None].concern], diagnose(fit).concerns)
         else:

@@ -7,7 +7,8 @@ from tests.helpers import ROOT
 
 # A part may import only those before it.
 ORDER = [
-    *("_typing", "_stored", "_docstrings", "exceptions", "targeting", "inference", "inputs"),
+    *("_typing", "_stored", "_docstrings", "_progress", "exceptions", "targeting"),
+    *("inference", "inputs"),
     *("datasets", "learners.engine", "partitions", "learners.densities", "learners.stacking"),
     *("learners.lasso", "learners.presets", "learners", "nuisance", "checks", "results", "methods"),
     *(

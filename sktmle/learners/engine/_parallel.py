@@ -15,6 +15,7 @@ from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
+from sktmle._progress import progress, tracked
 from sktmle.exceptions import Held, held_warnings, ignoring, portable_filters, warn
 
 _IMPORT_ID = uuid.uuid4().int  # process ids alone can repeat across a cluster
@@ -62,7 +63,7 @@ class Runner:
     """Runs a flat list of calls, in parallel at this level only."""
 
     n_jobs: int | None = None
-    verbose: int = 0
+    verbose: int | str = 0
     nested: bool = False  # already inside a worker
 
     @property
@@ -93,11 +94,12 @@ class Runner:
                 self.n_jobs, return_as="generator" if streams else "list", batch_size=1
             )
             results = parallel(delayed(task)(*call) for call in calls)
-        if self.verbose:
+        if self.verbose and self.verbose != "auto" and calls:
             from tqdm.auto import tqdm
 
             results = tqdm(results, desc=label, total=len(calls))
-        return list(map(delivered, results))
+        with progress(self.verbose):
+            return list(map(delivered, tracked(results, label, len(calls))))
 
 
 def _dask_client() -> Any:

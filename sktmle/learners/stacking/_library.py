@@ -39,6 +39,7 @@ _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless o
 # Of ``scaled_loss``. If both models gave up this much on one of five folds, and erred alike, an
 # effect would be biased by about a quarter of its standard error.
 _NEGLIGIBLE_LOSS = 0.055
+_OUTLIER = 3  # mean absolute residuals, which is 2.4 standard deviations of a normal law
 _JUDGED_ROWS = 50_000  # on which numbers are judged to be codes
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
@@ -174,6 +175,7 @@ class FittedLibrary:
         row_scores, weight = row_scores[own], weight[own]
         if not (isinstance(model.kind, Regression) and 0 < len(weight) < _PLENTY):
             return row_scores, weight
+        row_scores = _winsorised(row_scores, weight)
         # A few rows do not show where a member extrapolates wildly. So one more row's worth of
         # weight is spread over all of X, with the arm's mean for an outcome.
         predicted = [
@@ -217,6 +219,18 @@ class FittedLibrary:
     def risks(self) -> Array:
         members = self.model.library.members
         return np.array([self.risk({m: 1.0}) if m in self.fits else np.nan for m in members])
+
+
+def _winsorised(residuals: Array, weight: Array) -> Array:
+    """Rows by members, less the excess of each outcome that no member came near.
+
+    Among few rows, one such outcome would give the weight to whichever member chanced to lean its
+    way. The mean is kept, or members that predict too low would gain.
+    """
+    least = np.take_along_axis(residuals, np.abs(residuals).argmin(axis=1)[:, None], 1)
+    most = _OUTLIER * np.average(np.abs(least[:, 0]), weights=weight)
+    excess = least - least.clip(-most, most)
+    return np.asarray(residuals - excess + np.average(excess[:, 0], weights=weight))
 
 
 def library_table(names: Sequence[str], risks: Array, weights: Array) -> pd.DataFrame:
