@@ -27,12 +27,13 @@ SKLEARN = "base", "dummy", "linear_model", "pipeline", "utils.metaestimators", "
 
 SAMPLING = {
     "screened": "the preset first tried its members on about 3,000 rows, and dropped the hopeless "
-    "ones. A density's hazard member, if it stayed, trained on 20,000 hazard rows.",
+    "ones. The rest were fitted on the first fold, and on the others only if they added to the "
+    "stack. A density's hazards trained on a sample of their rows.",
     "thinned": "it did that too, and the members then trained on a sample of each fold's rows. For "
     "means and propensities, that is about 53,000 of 80,000 rows, 70,000 of 160,000, or 133,000 of "
     "800,000, and only the trees that correct the splines saw every row. For densities it is all "
     "of 80,000, or 348,000 of 800,000. So time grows more slowly than it would on all rows.",
-    "hazards": "the booster trained on 12,000 of each fold's 22,000 hazard rows.",
+    "hazards": "the booster trained on 7,500 of each fold's 22,000 hazard rows.",
     "columns": "the splines chose the columns to search on a sample of at most 5 million cells, "
     "and searched at most 100 of them. Every member trained on all rows.",
 }
@@ -56,7 +57,17 @@ def rough():
     fit = measure(default_fit, "AverageTreatmentEffect", *size)
     base = min(before, measure(unit, *size, runs=3), key=lambda run: run["cpu"])
     work = "`rough`, default ATE, n = 200,000, 20 columns: units"
-    yield ratio(work, "25 or less, 1 GB", fit, base, sampling="thinned")
+    yield ratio(work, "14 or less, 1 GB", fit, base, sampling="thinned")
+
+
+def trial():
+    for size in ((50_000, 5, "trial"), (200_000, 20, "trial")):
+        base = measure(unit, *size, runs=3)
+        for preset, most in {"fast": 3, "default": 8}.items():
+            learners = {"propensity_learner": preset, "outcome_learner": preset}
+            fit = measure(default_fit, CLASSES[1], *size, runs=2, **learners)
+            work = f'A linear trial, "{preset}" for both models, n = {size[0]:,}, {size[1]} columns'
+            yield ratio(f"{work}: units", f"{most} or less", fit, base, sampling="screened")
 
 
 def acic(folder):
@@ -104,11 +115,11 @@ def doubleml():
     work = workloads.boosted_deciles
     by_arm = measure(work, "sktmle", runs=2)
     theirs = measure(work, "doubleml")
-    pooled = measure(work, "sktmle", max_rows=12_000, pool_arms=True, runs=2)
+    pooled = measure(work, "sktmle", max_rows="auto", pool_arms=True, runs=2)
     name = "Nine deciles with LightGBM, n = 5,000: speed-up on DoubleML"
     yield ratio(name, "35 or more", by_arm, theirs, inverse=True)
     name = (
-        "The same with `pool_arms=True` and `BinnedHazardDensity(max_rows=12_000)`, which give "
+        'The same with `pool_arms=True` and `BinnedHazardDensity(max_rows="auto")`, which give '
         f"{pooled['result'][0] / by_arm['result'][0]:.3f} times the held-out Brier score here"
     )
     yield ratio(name, None, pooled, theirs, inverse=True, sampling="hazards")
@@ -183,7 +194,8 @@ def seconds():
     yield {"work": "VTE targeting, n = 100,000", "CPU seconds": round(cpu, 2)}
 
 
-RATIOS = rough, acic, deciles, parallel, doubleml, rows, columns, linear, readout, collaborative
+RATIOS = [rough, trial, acic, deciles, parallel, doubleml, rows, columns]
+RATIOS += [linear, readout, collaborative]
 PARTS = {function.__name__: function for function in (*RATIOS, imports, seconds)}
 
 

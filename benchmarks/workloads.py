@@ -37,7 +37,17 @@ def spend(n, columns):
     return data.X, data.T, data.Y
 
 
+def linear_trial(n, columns):
+    """A 50/50 trial whose outcome is linear in skewed, correlated columns."""
+    rng = np.random.default_rng(0)
+    X = np.exp((rng.normal(size=(n, 1)) + rng.normal(size=(n, columns))) / 2)
+    T, slopes = rng.integers(2, size=n), rng.normal(0.5, 0.5, columns) / np.sqrt(columns)
+    return X, T, 0.1 * T + X @ slopes + rng.normal(size=n)
+
+
 def table(design, n, columns):
+    if design == "trial":
+        return linear_trial(n, columns)
     return spend(n, columns) if design == "spend" else tables.draw(design, 0, n=n)
 
 

@@ -25,7 +25,7 @@ from sktmle.inputs import (
     TableEncoder,
 )
 from sktmle.learners.densities import DiscreteHazard
-from sktmle.learners.presets import preset_members
+from sktmle.learners.presets import preset_members, retired_members
 from sktmle.learners.presets.splines import Layout, renamed_parameters
 from sktmle.nuisance import Nuisances, Provenance
 from sktmle.results import Estimates
@@ -60,6 +60,15 @@ _RENAMED = {
     "Scores": "ScoreMap",
     "_Categorical": "Categorical",
     "_Numeric": "Numeric",
+}
+# The members that "fast" had in formats 1 and 2, and those that "default" and "thorough" added.
+_FORMER_PRESETS = {
+    "mean": ["linear splines", "steps boosting", "bold_splines stumps slow_boosting xgboost"],
+    "density": [
+        "linear splines_on_scores",
+        "splines boosting_on_scores hazard",
+        "bold_splines steps fine_hazard xgboost_hazard",
+    ],
 }
 _RETIRED = "Disagreement", "Origin", "Parts", "Sample", "Settings"  # only their fields are read
 _PRIVATE_STATE = "_inference", "_index", "_rows", "_draws", "_models", "_row_order"
@@ -220,10 +229,23 @@ def _super_learner(self: Any, state: State) -> None:
     """A list used to count as a preset for as long as it had just that preset's settings."""
     vars(self).update({"preset": None, "without": ()} | state)
     if "preset" not in state and isinstance(self.preprocessor, TableEncoder):
-        members = self._members()
-        for name in ("thorough",) if "xgboost" in "".join(members) else ("fast", "default"):
-            if _settings(dict(preset_members(self._preset_kind, name))) == _settings(members):
+        members, kind = self._members(), self._preset_kind
+        for name in ("fast", "default", "thorough"):
+            if _is_former_preset(members, kind, name):
                 self.preset = name
+
+
+def _is_former_preset(members: Mapping[str, Any], kind: str, preset: str) -> bool:
+    added = _FORMER_PRESETS["density" if kind == "density" else "mean"]
+    names = " ".join(added[: ("fast", "default", "thorough").index(preset) + 1]).split()
+    if list(members) != names:
+        return False
+    known = {name: make() for name, make in retired_members(kind).items() if name in members}
+    known |= dict(preset_members(kind, preset))
+    known["hazard"] = CLASSES["BinnedHazardDensity"](
+        CLASSES["Boosting"](True), n_bins=8, max_rows=20_000
+    )
+    return _settings(members) == _settings({name: known[name] for name in names})
 
 
 def _settings(value: object) -> object:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sktmle._progress import tracked
 from sktmle._typing import Array, Table
 
 # 16 MB of doubles: small beside a large table, yet enough to hide the cost of each call.
@@ -244,7 +245,7 @@ def as_fitted_table(estimator: Any, X: Table) -> Table:
 def by_block(X: Table, function: Callable[..., Any], *vectors: Array | None) -> Iterator[Any]:
     """``function(block, *vectors)`` for each block in turn, with those rows of each vector."""
     n_rows, size = X.shape[0], max(_BLOCK_CELLS // max(X.shape[1], 1), _FEWEST_ROWS)
-    for start in range(0, n_rows, size):
+    for start in tracked(starts := range(0, n_rows, size), "Blocks of rows", len(starts)):
         stop = min(start + size, n_rows)
         block = X if size >= n_rows else _run_of_rows(X, start, stop)
         yield function(block, *between(vectors, start, stop))

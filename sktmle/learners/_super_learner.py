@@ -29,7 +29,13 @@ from sktmle.inputs import (
 )
 from sktmle.learners.densities import DensityMixin, Distribution, find_point_masses
 from sktmle.learners.engine import Runner, draw_seed, inherit_input_tags, make_splits, parameters
-from sktmle.learners.presets import ADDITIONS, PRESETS, pooled_members, preset_members
+from sktmle.learners.presets import (
+    ADDITIONS,
+    PRESETS,
+    pooled_members,
+    preset_members,
+    retired_members,
+)
 from sktmle.learners.stacking import (
     Classification,
     Density,
@@ -232,6 +238,11 @@ class SuperLearner(BaseEstimator, ABC):
     def set_params(self, **params: Any) -> Self:
         """Set parameters. A member's name replaces that member."""
         self.estimators = params.pop("estimators", self.estimators)
+        if self.preset and (members := self._members()):
+            named = {key.partition("__")[0] for key in params} - members.keys()
+            retired = retired_members(self._preset_kind).items()
+            if back := [(name, make()) for name, make in retired if name in named]:
+                self.estimators = [*self.estimators, *back]
         if set(params) & set(self._members()):
             self.estimators = [(name, params.pop(name, old)) for name, old in self.estimators]
         super().set_params(**params)

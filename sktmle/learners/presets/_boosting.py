@@ -1,4 +1,4 @@
-"""Gradient boosting that stops when held-out rows stop improving."""
+"""The presets' ensembles: boosting that stops when held-out rows stop improving, and bagging."""
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -22,6 +22,7 @@ from sktmle.learners.engine import (
 )
 from sktmle.learners.presets.splines import SparseSplines
 
+_BAGS = 5
 _MANY_ROWS = 40_000  # beyond which the bins get finer, and more trees are allowed
 _FEWEST_FOR_TREES = 8000  # rows; with fewer, trees find only noise in what the splines leave
 
@@ -117,3 +118,22 @@ class BoostedSplines(SparseSplines):
         features = self.splines_.features(X)
         correction = 0 if self.trees_ is None else self.trees_._score(np.hstack([X, features]))
         return np.asarray(features[:, -1] + correction)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BaggedSplines(SparseSplines):
+    """The mean of several searches, each without a part of the rows. One search is unsteady."""
+
+    random_state: Seed = None
+
+    def _fit(self, X: Array, y: Array, weight: Array, groups: Array | None) -> Residuals:
+        settings, residuals, self.splines_ = self.get_params(), np.empty(len(y)), []
+        strata, seed = y * self.binary, draw_seed(settings.pop("random_state"))
+        for train, test in stratified_splits(strata, _BAGS, groups, seed):
+            train = train if len(train) else test  # a single row or cluster
+            self.splines_.append(SparseSplines(**settings).fit(X[train], y[train], weight[train]))
+            residuals[test] = y[test] - self.splines_[-1].predict(X[test])
+        return lambda: residuals
+
+    def _score(self, X: Array) -> Array:
+        return np.asarray(np.mean([m._centre + m._scale * m._score(X) for m in self.splines_], 0))

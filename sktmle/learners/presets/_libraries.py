@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -17,7 +17,7 @@ from sktmle.learners.densities import (
     LocationScaleDensity,
 )
 from sktmle.learners.engine import fit_learner, parameters, subset, treatment_of
-from sktmle.learners.presets._boosting import BoostedSplines, Boosting
+from sktmle.learners.presets._boosting import BaggedSplines, BoostedSplines, Boosting
 from sktmle.learners.presets._linear import RidgeByArm
 from sktmle.learners.presets.splines import SparseSplines
 
@@ -33,6 +33,7 @@ ADDITIONS = (
     "screening",
 )
 _INDICES = 4  # the most weighted sums of columns that the splines fit, each at the cost of a search
+_BOLD: dict[str, Any] = {"indices": _INDICES, "term_penalty": 0.6}  # as averaging tames the noise
 
 
 def preset_members(kind: str, preset: str, pooled: int = 0) -> list[tuple[str, Learner]]:
@@ -87,10 +88,9 @@ def _means(binary: bool, preset: str, pooled: int) -> dict[str, Learner]:
                 SparseSplines(binary, log_tails=False, term_penalty=0.7)
             )
     if preset == "thorough":
-        members["bold_splines"] = splines(rounds=10, term_penalty=0.5)
-        members["stumps"] = Boosting(binary, leaves=2, max_trees=1000)
         members["slow_boosting"] = Boosting(binary, leaves=24, learning_rate=0.03, max_trees=1500)
-        members["xgboost"] = _xgboost(binary)
+        members["extra_trees"] = _extra_trees(binary)
+        members["bagged_splines"] = BaggedSplines(binary, pooled=pooled, **_BOLD)
     return members
 
 
@@ -115,14 +115,8 @@ def _densities(preset: str, pooled: int) -> dict[str, Learner]:
         members["hazard_on_boosting"] = _hazard(Boosting(learning_rate=0.2, max_trees=200))
         members["hazard"] = _hazard(None)
     if preset == "thorough":
-        members["bold_splines"] = on_scores(
-            splines(rounds=10, term_penalty=0.5), scale_regressor=splines()
-        )
         members["steps"] = on_scores(splines(smooth=False, log_tails=False, term_penalty=0.7))
-        members["fine_hazard"] = BinnedHazardDensity(
-            Boosting(True, learning_rate=0.06, max_trees=800), n_bins=20, slope=5, max_rows=100_000
-        )
-        members["xgboost_hazard"] = BinnedHazardDensity(_xgboost(True), max_rows=100_000)
+        members["hazard_on_bagged_splines"] = _hazard(BaggedSplines(pooled=pooled, **_BOLD))
     return members
 
 
@@ -131,15 +125,12 @@ def _hazard(regressor: Learner) -> Learner:
     return BinnedHazardDensity(classifier, regressor, n_bins="auto", max_rows="auto")
 
 
-def _xgboost(binary: bool) -> Learner:
-    try:
-        import xgboost
-    except ImportError as error:
-        raise ImportError(
-            "The 'thorough' preset needs XGBoost: install sktmle with its xgboost extra."
-        ) from error
-    model = xgboost.XGBClassifier if binary else xgboost.XGBRegressor
-    return model(n_estimators=200, learning_rate=0.04, max_depth=3, subsample=0.7, n_jobs=1)
+def _extra_trees(binary: bool) -> Learner:
+    from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor  # slow to import
+
+    model = ExtraTreesClassifier if binary else ExtraTreesRegressor
+    # The limit on leaves keeps a fit to a long table small.
+    return model(min_samples_leaf=10 if binary else 3, max_features=0.6, max_leaf_nodes=512)
 
 
 class ByArm(BaseEstimator):
