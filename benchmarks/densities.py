@@ -1,7 +1,7 @@
 """Conditional densities on real tables, and the hazard as the start of a median.
 
-The tables are not ours to ship. ``--uci`` names a folder with a file for each, such as concrete.npz,
-that holds X, y, and the test rows of each published split.
+The tables are not ours to ship. ``--uci`` names a folder with a file for each, such as
+concrete.npz, that holds X, y, and the test rows of each published split.
 """
 
 import time

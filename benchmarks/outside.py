@@ -109,7 +109,7 @@ def published(folder, rows):
             np.sqrt(np.mean(own["realcause"]["error"] ** 2)).round(),
             real.round(),
         ),
-        "rct_rejection: mean relative error over 100 draws, of estimators that lack the confounder": (
+        "rct_rejection: mean relative error of its authors' estimators, over 100 draws": (
             np.mean(own["rct_rejection"]["error"].abs() / own["rct_rejection"]["truth"]),
             words["mean_relative_abs_error"].drop("backdoor_true_C"),
         ),

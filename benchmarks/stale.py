@@ -47,6 +47,8 @@ def main():
     parser.add_argument("--canary", action="store_true")
     parser.add_argument("--acic", type=Path, help="the folder for the two ACIC studies")
     parser.add_argument("--data", type=Path, help="the folder for real_data")
+    parser.add_argument("--uci", type=Path, help="the folder for densities")
+    parser.add_argument("--outside", type=Path, help="the folder for outside")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     if unknown := set(options.studies) - set(studies()):

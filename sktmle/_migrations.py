@@ -265,7 +265,7 @@ def _splines(self: Any, state: State) -> None:
 def _hazard(self: Any, state: State) -> None:
     if "_n_hazards" in state:
         fields = (state.pop(name) for name in ("_n_hazards", "_one_hot", "_odds_factor"))
-        state["_hazard"] = DiscreteHazard(state["classifier_"], *fields)
+        state |= {"_hazard": DiscreteHazard(state["classifier_"], *fields), "_base": None}
     vars(self).update({"regressor": None, "outcome_transform": "auto"} | state)
 
 

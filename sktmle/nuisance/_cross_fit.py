@@ -195,7 +195,8 @@ def _held_out(library: FittedLibrary) -> list[HeldOut]:
         members = [
             [fits[name][fold].predictions[arm] for name in mix] for fold, mix in enumerate(weights)
         ]
-        spread, unstacked = 0.0, None
+        spread: Array | float = 0.0
+        unstacked = None
         if len(fits) > 1:
             equal, by_fold = np.full(len(fits), 1 / len(fits)), zip(*fits.values(), strict=True)
             means = [kind.blend([one.predictions[arm] for one in fold], equal) for fold in by_fold]

@@ -26,7 +26,7 @@ def tempered(arms: Sequence[Arm], residuals: Sequence[Array]) -> list[Arm]:
     weight = arms[0].weight * arms[0].population
     in_trial = sum(weight.sum() / (weight @ arm.seen) for arm in arms)
     limit = in_trial * max(np.sqrt(np.count_nonzero(weight) / _OVERLAP_ROWS), 1)
-    if (load := sum(arm.inverse_weight for arm in arms)).max() <= limit:
+    if (load := np.sum([arm.inverse_weight for arm in arms], axis=0)).max() <= limit:
         return list(arms)
 
     def tilted(tilt: Array) -> list[Arm]:

@@ -24,6 +24,7 @@ LEARNERS = [
         cv=2,
     ),
     sktmle.BinnedHazardDensity(),
+    sktmle.BinnedHazardDensity(regressor=LinearRegression(), n_bins=4),
     sktmle.LocationScaleDensity(),
     sktmle.QuantileGridDensity(n_quantiles=3),
     sktmle.HighlyAdaptiveLassoClassifier(1, n_knots=8, cv=2),

@@ -66,7 +66,8 @@ def rough_data():
 @pytest.mark.parametrize("propensity", [None, 0.5])
 def test_only_an_error_in_both_models_widens_the_interval(cls, propensity):
     X, T, Y = rough_data()
-    fitted = cls(propensity, cv=3, random_state=0).fit(X, T, Y)
+    outcome = sktmle.SuperLearnerRegressor(without=["tempering"])
+    fitted = cls(propensity, outcome, cv=3, random_state=0).fit(X, T, Y)
     [own] = fitted.nuisances_
     bare = cls().fit_from_nuisances(
         sktmle.Nuisances(own.propensity, own.outcome, folds=own.folds), T, Y
@@ -97,3 +98,16 @@ def test_a_median_from_a_training_sample_allows_for_as_much_bias_as_a_mean():
         steps = cls("fast", "fast", max_train_size=500, random_state=0).fit(X, T, Y).stderr_steps_
         biases.append(np.sqrt(steps["remainder"] ** 2 - steps["overlap"] ** 2).item())
     assert biases[0] > 0 and 0.5 < biases[1] / biases[0] < 2
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
+def test_one_row_that_had_no_chance_of_treatment_does_not_set_the_error():
+    rng = np.random.default_rng(0)
+    chance = np.where(np.arange(2000) < 600, 0.4, 1e-5)
+    T, Y = rng.random(2000) < chance, rng.normal(size=2000)
+    nuisances, errors = sktmle.Nuisances(chance, (np.zeros(2000),) * 2), []
+    for is_treated, value in [(False, 0), (True, 0), (True, 2)]:
+        T[-1], Y[-1] = is_treated, value
+        errors.append(sktmle.AverageTreatmentEffect().fit_from_nuisances(nuisances, T, Y).stderr_)
+    # The outcome model counts as a mean of ten rows for the 70% that are never treated.
+    assert 0.7 / np.sqrt(10) / 1.3 < min(errors) and max(errors) < 1.7 * min(errors)

@@ -115,7 +115,7 @@ def test_presets_can_be_spelled_out(cls):
         cls.from_preset("thorough", cv=2, random_state=0),
     )
     assert named.fit(X, y).score(X, y) == spelled.fit(X, y).score(X, y)
-    assert any("xgboost" in name for name in named.summary().dropna().index)
+    assert any("bagged" in name for name in named.summary().dropna().index)
 
 
 def test_large_samples_screen_out_hopeless_members(monkeypatch):

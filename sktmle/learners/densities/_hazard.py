@@ -96,8 +96,6 @@ class BinnedHazardDensity(LatentDensity):
     point_masses: Vector = "auto"
     random_state: Seed = None
 
-    _base = None  # the law about whose location the bins lie, if there is a regressor
-
     def _learner(self) -> Learner:
         return LogisticRegression(max_iter=1000) if self.classifier is None else self.classifier
 
@@ -105,7 +103,7 @@ class BinnedHazardDensity(LatentDensity):
         self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
     ) -> None:
         check_gives_probabilities(self._learner(), "classifier")
-        vars(self).pop("_base", None)  # of an earlier fit
+        self._base: LocationScaleDensity | None = None  # about whose location the bins lie
         fit = self._fit_fixed_bins if self.regressor is None else self._fit_about_prediction
         fit(X, y, weight, groups, seed)
 

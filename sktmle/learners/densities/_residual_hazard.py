@@ -116,7 +116,7 @@ class RankHistogram:
 
     def predict(self, X: Table) -> Polygon:
         k, base, sides = self.count, logit(self.hazard), [np.full(X.shape[0], s) for s in (0, 1)]
-        odds = sum(fit.log_odds(X, sides) for fit in self.fits) / len(self.fits)
+        odds = np.mean([fit.log_odds(X, sides) for fit in self.fits], axis=0)
         above = expit(self.trust[0] * odds[:, :1])
         steps = expit(base + self.trust[1] * (odds[:, 1:] - base))
         knots = _levels(np.full((1, 1), 0.5), *np.full((2, 1, k), self.hazard))[0]
@@ -132,5 +132,5 @@ def _levels(above: Array, lower: Array, upper: Array) -> Array:
 
 
 def _slope(log_odds: Array, base: float, stops: Array, weight: Array) -> float:
-    """How far held-out log odds are right to stray from the base, from 0 to 1."""
-    return float(np.clip(fit_logistic((log_odds - base)[:, None], stops, weight, base)[0], 0, 1))
+    """How far held-out log odds are right to stray from the base. Few trees stray too little."""
+    return float(np.clip(fit_logistic((log_odds - base)[:, None], stops, weight, base)[0], 0, 2))

@@ -38,6 +38,7 @@ DENSITIES = {
     "hazard, xgboost": BinnedHazardDensity(
         XGBClassifier(n_estimators=15, max_depth=2, n_jobs=1), max_rows=900, random_state=0
     ),
+    "hazard, about a line": BinnedHazardDensity(regressor=LinearRegression(), random_state=0),
     "normal": LocationScaleDensity(residuals="normal"),
     "asinh": LocationScaleDensity(outcome_transform="asinh", scale_regressor=LinearRegression()),
     "scores": LocationScaleDensity(outcome_transform="normal_scores"),

@@ -162,3 +162,35 @@ def test_a_search_around_the_preset_itself_keeps_what_needs_only_its_predictions
     X, _, Y = simple_data(400)
     trial = fitted((X, np.arange(400) % 2, Y), 0.5, search(SuperLearnerRegressor))
     assert np.mean((Y - trial.nuisances_[0].outcome[1])[1::2]) == pytest.approx(0, abs=1e-9)
+
+
+def test_members_that_add_nothing_stop_after_the_first_fold_and_still_widen_the_interval():
+    rng = np.random.default_rng(0)
+    X = np.exp(rng.normal(size=(13_000, 3)))
+    T = rng.random(13_000) < 1 / (1 + X[:, 0] ** -0.5)
+    Y = T + X @ [1, 0.5, -1] + rng.normal(size=13_000)
+    screened, whole = (
+        fitted((X, T, Y), "fast", SuperLearnerRegressor("fast", without=without))
+        for without in ([], ["screening"])
+    )
+    risks = screened.stacking_weights_.loc["outcome", "cv_risk"]
+    assert list(risks.dropna().index) == ["linear"]
+    assert abs(screened.estimate_ - whole.estimate_) < whole.stderr_ / 5
+    assert screened.nuisances_[0].provenance.errors.spread.max() > 0
+
+
+@pytest.mark.parametrize(
+    ("cls", "setting"),
+    [
+        (SuperLearnerRegressor, "xgboost__max_depth"),
+        (SuperLearnerClassifier, "stumps__max_trees"),
+        (sktmle.SuperLearnerDensity, "boosting_on_scores__regressor__leaves"),
+        (sktmle.SuperLearnerDensity, "fine_hazard__n_bins"),
+    ],
+)
+def test_a_member_of_an_earlier_release_comes_back_when_it_is_named(cls, setting):
+    stack = cls.from_preset("thorough", cv=2, random_state=0).set_params(**{setting: 4})
+    assert clone(stack).get_params()[setting] == 4
+    X, T, Y = simple_data()
+    stack.estimators = [stack.estimators[0], stack.estimators[-1]]
+    assert np.isfinite(stack.fit(X, T if cls is SuperLearnerClassifier else Y).cv_risk_).all()

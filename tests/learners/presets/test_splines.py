@@ -63,3 +63,22 @@ def test_the_splines_do_not_explode_away_from_their_rows():
             .predict(data.X)
         )
         assert np.abs(predicted - data.Y).max() < np.ptp(data.Y)
+
+
+@pytest.mark.parametrize("rounds", [0, 6])
+def test_a_mean_that_is_linear_in_a_heavy_tailed_column_is_followed_beyond_its_range(rounds):
+    rng = np.random.default_rng(0)
+    X = np.exp(rng.normal(size=(500, 3)))
+    model = SparseSplines(rounds=rounds, indices=4).fit(X, X @ [2, 1, 0] + rng.normal(size=500))
+    far = X[:, 0].max() * np.array([3, 1e6])
+    near, wild = model.predict(np.c_[far, np.ones((2, 2))])
+    assert near == pytest.approx(2 * far[0] + 1, rel=0.05)
+    assert wild < 2 * near
+
+
+def test_a_search_among_more_columns_than_rows_keeps_those_that_stand_out():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1300, 600))
+    y = X[:, 0] + X[:, 1] ** 2 + rng.normal(size=1300)
+    model = SparseSplines().fit(X[:300], y[:300])
+    assert np.mean((y[300:] - model.predict(X[300:])) ** 2) < 1.6
