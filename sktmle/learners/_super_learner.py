@@ -238,7 +238,7 @@ class SuperLearner(BaseEstimator, ABC):
     def set_params(self, **params: Any) -> Self:
         """Set parameters. A member's name replaces that member."""
         self.estimators = params.pop("estimators", self.estimators)
-        if self.preset and (members := self._members()):
+        if isinstance(self.preset, str) and (members := self._members()):
             named = {key.partition("__")[0] for key in params} - members.keys()
             retired = retired_members(self._preset_kind).items()
             if back := [(name, make()) for name, make in retired if name in named]:

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import sktmle
 from sktmle.datasets import make_kang_schafer
 from sktmle.methods import TMLE
-from tests.helpers import ESTIMATORS, linear, on, simple_data
+from tests.helpers import ESTIMATORS, confounded, linear, on, simple_data
 
 X, T, Y = simple_data()
 TY = np.column_stack([T, Y])
@@ -39,6 +39,7 @@ def test_three_ways_to_pass_the_data(cls):
 
 
 @everyone
+@confounded
 def test_cross_validate(cls):
     paired = cross_validate(linear(cls), X, TY, cv=3, error_score="raise")["test_score"]
     with config_context(enable_metadata_routing=True):

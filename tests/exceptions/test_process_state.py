@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktmle import AverageTreatmentEffect, LearnerWarning, SuperLearnerRegressor
-from tests.helpers import simple_data
+from tests.helpers import confounded, simple_data
 
 X, T, Y = simple_data()
 PATIENCE = 120  # seconds, after which a wait is a deadlock
@@ -173,6 +173,7 @@ def test_filters_and_config_reach_the_learners(backend):
     check_filters_and_config()
 
 
+@confounded
 def test_dask_carries_them_too_and_a_fit_inside_a_task_finishes():
     estimator, pair = (
         AverageTreatmentEffect(LogisticRegression(), Ridge(), random_state=0),

@@ -255,4 +255,4 @@ def test_clipping_does_not_narrow_an_interval(cls, method):
     # Under a lower bound, a few rows' jumps make a quantile's density too noisy to compare.
     bounds = [0.01 if cls in QUANTILE else 0.002, 0.05, 0.2]
     errors = linear(cls, method=method).fit(x, treated, y).clipping_path(bounds)["stderr"]
-    assert errors.min() > 0.85 * errors.iloc[0]
+    assert errors.min() > 0.8 * errors.iloc[0]

@@ -129,6 +129,7 @@ def test_an_effect_is_two_missing_means(method):
 
 
 @pytest.mark.parametrize("method", ["bht", "cao"])
+@confounded
 def test_balanced_weights_absorb_a_shift_in_the_outcome_fit(method):
     """Both make their inverse weights sum to n, which plain AIPW does not."""
 

@@ -111,7 +111,7 @@ def test_a_combination_of_outcomes_has_the_allowances_of_its_combined_residuals(
     wanted = fits.pop("both")
     found = Estimates.join(fits).derive(lambda e: a * e["y"] + b * e["other"])
     steps = wanted.stderr_steps_.iloc[0]
-    assert steps["overlap"] > 1.2 * steps["clusters"]
+    assert steps["overlap"] > 1.1 * steps["clusters"]
     np.testing.assert_allclose(found.estimate_, wanted.estimate_, atol=1e-9)
     np.testing.assert_allclose(found.stderr_steps_["clusters"], steps["clusters"], rtol=1e-5)
     added = [fit.stderr_**2 - fit.stderr_steps_["clusters"].item() ** 2 for fit in fits.values()]

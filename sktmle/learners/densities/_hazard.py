@@ -140,10 +140,15 @@ class BinnedHazardDensity(LatentDensity):
         base._fit_axis(y)
         location, ranks = base._fit_held_out(X, y, weight, groups, seed)
         self._base, self._axis, self._tails = base, base._axis, base._tails
-        self.regressor_, X = base.regressor_, _with_prediction(X, location)
+        self._middle, self._unit = location.mean(), location.std() + base.sigma_
+        self.regressor_, X = base.regressor_, self._with_centre(X, location)
         self._ranks = RankHistogram.fit(
             self._learner(), X, ranks, weight, groups, n_bins=n_bins, max_rows=max_rows, seed=seed
         )
+
+    def _with_centre(self, X: Table, location: Array) -> Table:
+        """The prediction is standardised, so that the unit of y cannot matter to a classifier."""
+        return append_columns(X, {"hazard_centre": (location - self._middle) / self._unit})
 
     def _fit_fixed_bins(
         self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
@@ -181,7 +186,7 @@ class BinnedHazardDensity(LatentDensity):
     def _law(self, X: Table) -> Law:
         if self._base is not None:
             law = self._base._law(X)
-            return Recalibrated(law, self._ranks.predict(_with_prediction(X, law.location)))
+            return Recalibrated(law, self._ranks.predict(self._with_centre(X, law.location)))
         levels = np.ones((X.shape[0], len(self._knots)), dtype=np.float32, order="F")
         levels[:, 0] = 0
         levels[:, 1 : self._hazard.count + 1] = 1 - survival(self._hazard.predict(X))
@@ -194,10 +199,6 @@ class BinnedHazardDensity(LatentDensity):
 
 def _is_auto(setting: object) -> bool:
     return isinstance(setting, str) and setting == "auto"
-
-
-def _with_prediction(X: Table, location: Array) -> Table:
-    return append_columns(X, {"hazard_centre": location})
 
 
 def binned_hazard_library(

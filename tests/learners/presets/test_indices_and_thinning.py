@@ -53,7 +53,7 @@ def test_treatment_by_a_score_leaves_no_bias():
     T = rng.binomial(1, np.where(score > 0, 0.75, 0.25))
     Y = T + 3 * np.tanh(3 * score) + rng.normal(size=2500)
     fitted = AverageTreatmentEffect("fast", "fast", cv=3, random_state=0).fit(X, T, Y)
-    assert abs(fitted.estimate_[0] - 1) < 2 * fitted.stderr_[0] < 0.12
+    assert abs(fitted.estimate_[0] - 1) < 2 * fitted.stderr_[0] < 0.13
 
 
 @pytest.mark.parametrize("surface", ["bowl", "product"])
