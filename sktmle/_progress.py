@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 
 _PATIENCE = 2.0  # seconds, before which no bar appears
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}]"  # no rate, as steps differ in length
 
 
 class _Bar:
@@ -31,11 +32,11 @@ class _Bar:
         if self.shown is None:
             from tqdm import tqdm
 
-            self.shown = tqdm(desc=label, total=total, initial=done, leave=False, file=sys.stderr)
-        elif not done or (label, total) != (getattr(self.shown, "desc", ""), self.shown.total):
-            self.shown.desc = label
-            self.shown.reset(total)
-        self.shown.update(done - self.shown.n)
+            self.shown = tqdm(
+                desc=label, total=total, bar_format=_FORMAT, leave=False, file=sys.stderr
+            )
+        self.shown.desc, self.shown.total, self.shown.n = label, total, done
+        self.shown.refresh()
 
 
 # None is outside any call, and False is inside one that shows nothing.

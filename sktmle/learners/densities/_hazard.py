@@ -1,6 +1,7 @@
 """A conditional density from a classifier, by the hazard factorisation."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from numbers import Real
@@ -58,7 +59,7 @@ class BinnedHazardDensity(LatentDensity):
         for a density without a regressor.
     outcome_transform : "auto", or as for ``LocationScaleDensity``, default="auto"
         The scale on which the regressor predicts Y. "auto" is "normal_scores" if Y has a point
-        mass or is very skewed, and otherwise None.
+        mass or is very skewed. It is None otherwise, or if the regressor refuses those scores.
     max_rows : int or "auto", default=None
         Fit on about this many hazard rows at most. They are sampled, and the predicted odds
         are corrected for it. "auto" is 15 n^0.75 for n observations.
@@ -103,6 +104,8 @@ class BinnedHazardDensity(LatentDensity):
         self, X: Table, y: Array, weight: Array | None, groups: Array | None, seed: int
     ) -> None:
         check_gives_probabilities(self._learner(), "classifier")
+        for name in ("classifier_", "edges_", "regressor_"):  # of an earlier fit of the other kind
+            self.__dict__.pop(name, None)
         self._base: LocationScaleDensity | None = None  # about whose location the bins lie
         fit = self._fit_fixed_bins if self.regressor is None else self._fit_about_prediction
         fit(X, y, weight, groups, seed)
@@ -130,15 +133,20 @@ class BinnedHazardDensity(LatentDensity):
         check_regressor(regressor, "regressor")
         if not hasattr(regressor, "fit_residuals"):
             regressor = FoldAverage(regressor, _REGRESSOR_FOLDS, seed)
-        if _is_auto(transform):
-            short, long = np.sort(np.diff(np.quantile(y, [0.01, 0.5, 0.99])))
-            is_uneven = len(self.point_masses_) or long > _SKEWED * short
-            transform = "normal_scores" if is_uneven else None
-        base = LocationScaleDensity(
-            regressor, outcome_transform=transform, point_masses=self.point_masses_
-        )
-        base._fit_axis(y)
-        location, ranks = base._fit_held_out(X, y, weight, groups, seed)
+
+        def fitted(transform: Any) -> tuple[LocationScaleDensity, Array, Array]:
+            base = LocationScaleDensity(
+                regressor, outcome_transform=transform, point_masses=self.point_masses_
+            )
+            base._fit_axis(y)
+            return base, *base._fit_held_out(X, y, weight, groups, seed)
+
+        short, long = np.sort(np.diff(np.quantile(y, [0.01, 0.5, 0.99])))
+        found = None
+        if _is_auto(transform) and (len(self.point_masses_) or long > _SKEWED * short):
+            with suppress(Exception):  # a Poisson or gamma loss refuses negative scores
+                found = fitted("normal_scores")
+        base, location, ranks = found or fitted(None if _is_auto(transform) else transform)
         self._base, self._axis, self._tails = base, base._axis, base._tails
         self._middle, self._unit = location.mean(), location.std() + base.sigma_
         self.regressor_, X = base.regressor_, self._with_centre(X, location)

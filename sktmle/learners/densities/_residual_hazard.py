@@ -7,6 +7,7 @@ wrong, and a row with more noise simply has lower hazards.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,7 +17,13 @@ from sktmle._typing import Array, Learner, Table
 from sktmle.inputs import append_columns, take
 from sktmle.learners.densities._discrete_hazard import DiscreteHazard, survival
 from sktmle.learners.densities._laws import Polygon
-from sktmle.learners.engine import PresetLearner, last_step, stratified_splits, subset
+from sktmle.learners.engine import (
+    PresetLearner,
+    keeping_last_columns,
+    last_step,
+    stratified_splits,
+    subset,
+)
 from sktmle.targeting import fit_logistic
 
 _FOLDS = 3  # that show how far a classifier overfits; two did worse, and more cost more
@@ -44,13 +51,14 @@ class OutwardHazard:
         max_rows: int | None,
         seed: int,
     ) -> Self:
-        side, steps = (
-            DiscreteHazard.fit(
-                learner, table, stops, weight, groups, count=k, max_rows=max_rows, seed=seed
-            )
-            for table, stops, k in [(X, 1 - is_above, 1), (_on_side(X, is_above), bins, count)]
+        """The last column of X is the prediction."""
+        fit = partial(
+            DiscreteHazard.fit, weight=weight, groups=groups, max_rows=max_rows, seed=seed
         )
-        return cls(side, steps)
+        return cls(
+            fit(keeping_last_columns(learner, 1), X, 1 - is_above, count=1),
+            fit(keeping_last_columns(learner, 2), _on_side(X, is_above), bins, count=count),
+        )
 
     def log_odds(self, X: Table, sides: list[Array]) -> Array:
         """Rows by: the upper side, and then each bin of each of these sides."""

@@ -40,6 +40,7 @@ _TRIAL_ROWS = 3000  # on which members are screened: enough to tell a hopeless o
 # effect would be biased by about a quarter of its standard error.
 _NEGLIGIBLE_LOSS = 0.055
 _OUTLIER = 3  # mean absolute residuals, which is 2.4 standard deviations of a normal law
+_SCREENING = "Screening"
 _JUDGED_ROWS = 50_000  # on which numbers are judged to be codes
 # A preset is stacked on one arm's own rows if it has under this much of an even share, or plenty.
 _OUTVOTED, _PLENTY = 0.4, 1000
@@ -256,7 +257,12 @@ def fit_libraries(
     first = _first_folds(models, members, runner)
     needed = {k: _needed(library).fits for k, library in first.items()}
     members = [list(needed.get(k, names)) for k, names in enumerate(members)]
-    fitted = _fit_members(models, members, runner, "Fitting learners", needed)
+    try:
+        fitted = _fit_members(models, members, runner, "Fitting learners", needed)
+    except LearnerError:  # all that were kept have failed, but a dropped member may yet serve
+        if members == (everyone := [list(model.library.members) for model in models]):
+            raise
+        return _fit_members(models, everyone, runner, "Fitting learners")
     return [replace(library, first=first.get(k)) for k, library in enumerate(fitted)]
 
 
@@ -282,6 +288,7 @@ def _fit_members(
     return [
         _survivors(
             model,
+            label,
             {m: list(islice(chain(known.get(m, []), results), len(model.splits))) for m in names},
         )
         for model, names, known in zip(models, members, done, strict=True)
@@ -306,7 +313,7 @@ def _screen(models: Sequence[Model], runner: Runner) -> list[list[str]]:
             trials[k] = model.trial()
     if trials:
         fitted = _fit_members(
-            list(trials.values()), [members[k] for k in trials], runner, "Screening"
+            list(trials.values()), [members[k] for k in trials], runner, _SCREENING
         )
         for k, trial in zip(trials, fitted, strict=True):
             views = [trial, *(replace(trial, arm=arm) for arm in trial.model.own_arms())]
@@ -326,7 +333,7 @@ def _first_folds(
     """The large models on their first splits alone, by position."""
     large = [k for k, model in enumerate(models) if model.is_screened and len(members[k]) > 1]
     firsts = [replace(models[k], splits=[models[k].splits[0]]) for k in large]
-    fitted = _fit_members(firsts, [members[k] for k in large], runner, "Screening")
+    fitted = _fit_members(firsts, [members[k] for k in large], runner, _SCREENING)
     return dict(zip(large, fitted, strict=True))
 
 
@@ -448,12 +455,14 @@ def _fit_and_predict(learner: Learner, model: Model, train: Array, test: Array) 
     return _MemberResult(fitted, kept, row_scores[usable])
 
 
-def _survivors(model: Model, fits: dict[str, list[_MemberResult]]) -> FittedLibrary:
+def _survivors(model: Model, label: str, fits: Fits) -> FittedLibrary:
     failures: dict[str, tuple[str, Exception | None]] = {}
     for member, by_fold in fits.items():
         for fold, fit in enumerate(by_fold, start=1):
             if fit.failure and member not in failures:
-                where = f"{member!r} failed in fold {fold} of {len(by_fold)}"
+                where = f"{member!r} failed in " + (
+                    _SCREENING.lower() if label == _SCREENING else f"fold {fold} of {len(by_fold)}"
+                )
                 failures[member] = f"{where} ({fit.failure})", fit.error
     causes = "; ".join(text for text, _ in failures.values())
     if len(failures) == len(fits):

@@ -8,7 +8,13 @@ from hypothesis import strategies as st
 from lightgbm import LGBMClassifier
 from scipy import sparse, stats
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+)
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeClassifier
 
@@ -154,3 +160,20 @@ def test_automatic_bins_grow_with_the_rows():
 def test_bad_settings_are_refused(density, words):
     with pytest.raises(ValueError, match=words):
         density.fit(*sample(50))
+
+
+def test_a_pipeline_that_selects_columns_still_sees_the_side_and_the_centre():
+    X, noise = sample(2000)
+    y, tree = X[:, 0] + np.sign(X[:, 0]) * noise**2, DecisionTreeClassifier(max_leaf_nodes=20)
+    picky, bare = (about_a_line(one).fit(X, y).score(X, y) for one in (on([0, 1], tree), tree))
+    assert picky == pytest.approx(bare, abs=0.01)
+
+
+@pytest.mark.parametrize("regressor", [PoissonRegressor(alpha=0), GammaRegressor(alpha=0)])
+def test_a_regressor_for_positive_outcomes_gets_them_as_they_are(regressor):
+    X, noise = sample(2000)
+    density = BinnedHazardDensity(regressor=regressor, random_state=0)
+    density.fit(X, np.exp(X[:, 0] + noise / 2))
+    np.testing.assert_allclose(
+        density.predict_quantiles([[0, 0], [1, 0]], 0.5), [[1], [np.e]], rtol=0.15
+    )

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 import sktmle
 from sktmle import (
@@ -194,3 +195,19 @@ def test_a_member_of_an_earlier_release_comes_back_when_it_is_named(cls, setting
     X, T, Y = simple_data()
     stack.estimators = [stack.estimators[0], stack.estimators[-1]]
     assert np.isfinite(stack.fit(X, T if cls is SuperLearnerClassifier else Y).cv_risk_).all()
+
+
+class FailsOnLastRow(DecisionTreeRegressor):
+    def predict(self, X):
+        if len(X) > 4000 and X[-1, 0] == 100:  # the last fold, and not a sample for screening
+            raise ValueError("out of range")
+        return super().predict(X)
+
+
+def test_a_dropped_member_comes_back_if_the_others_fail_in_a_later_fold():
+    X = np.random.default_rng(0).normal(size=(13_000, 1))
+    X[-1], folds = 100, list(KFold(3).split(X))
+    members = [("line", Ridge()), ("tree", FailsOnLastRow())]
+    stack = SuperLearnerRegressor(members, preset="fast", cv=folds, random_state=3)
+    with pytest.warns(sktmle.LearnerWarning, match="'tree' failed in fold 3 of 3"):
+        assert list(stack.fit(X, np.sin(5 * X[:, 0])).weights_) == [1, 0]
