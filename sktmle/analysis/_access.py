@@ -62,10 +62,13 @@ def fit_of(
         )
     is_plain = type(fit.estimand) is Estimand
     if functionals and not (is_plain and type(fit.estimand.functional) in functionals):
+        advice = (
+            " The average effect needs no refit: "
+            "AverageTreatmentEffect().fit_from_nuisances(effect.nuisances_, T, Y)."
+        )
         raise ValueError(
             f"{tool} is for {' and '.join(_NOUNS[kind] for kind in functionals)}, and not for "
-            f"{type(effect).__name__}. The average effect needs no refit: "
-            "AverageTreatmentEffect().fit_from_nuisances(effect.nuisances_, T, Y)."
+            f"{type(effect).__name__}.{'' if 'survival' in fit.estimand.steps else advice}"
         )
     return fit
 

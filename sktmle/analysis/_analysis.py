@@ -51,7 +51,7 @@ class Analysis:
         check_option(cross_fit := options["cross_fit"], "cross_fit", [True, False])
         check_clip(options["propensity_clip"])
         arm_sizes(outcome)
-        estimand.check(outcome, method)
+        (estimand := estimand.resolved(outcome)).check(outcome, method)
         learners = choose_learners(outcome, estimand, options)
         reasons = {
             f"method={method._name!r}": "X" in method._needs,
@@ -175,8 +175,8 @@ class Analysis:
         concerns: list[Concern] = []
         if (unbounded := np.isinf(estimates.conf_int()).any(axis=1)).any():
             message = (
-                f"The 95% interval of {estimates._index[unbounded].tolist()} has no bound, as the "
-                "control's value could be zero. Use contrast='difference'."
+                f"The 95% interval of {estimates._index[unbounded].tolist()} has no bound, as "
+                f"{self.estimand.functional.why_unbounded}."
             )
             concerns.append((InferenceWarning, message))
         if not all(value.converged for value in values):

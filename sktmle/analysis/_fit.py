@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from sktmle.analysis._analysis import Analysis, Draws
 from sktmle.analysis._bootstrap import bootstrap, simulate
 from sktmle.analysis._subgroups import Subgroups
 from sktmle.checks import RawColumns, changed_rows_message, positivity_concern, sample_ratio_message
-from sktmle.estimands import Estimand, Everyone, Solution
+from sktmle.estimands import Estimand, Everyone, Solution, SurvivalProbability, well_followed_times
 from sktmle.exceptions import (
     DataWarning,
     LearnerError,
@@ -26,6 +27,7 @@ from sktmle.exceptions import (
 )
 from sktmle.inference import Splits, discrete_positions, median_weights
 from sktmle.inputs import (
+    CensoredOutcome,
     Design,
     Levels,
     Outcome,
@@ -39,7 +41,9 @@ from sktmle.learners.engine import limited_threads, spawn_seeds
 from sktmle.methods import Attributes, Efficient, Problem
 from sktmle.nuisance import FittedModels, Nuisances, Overlap, make_arms
 from sktmle.partitions import Partitioned, learners_on_cluster
-from sktmle.results import Contrast, Estimates
+from sktmle.results import Contrast, Estimates, Identity
+
+_CURVE_TIMES = 40  # enough to draw, and few enough for a simultaneous band to be quick
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,10 +243,11 @@ class Fit:
         found = {"nuisances_": self.nuisances, "raw_propensity_": self.nuisances[0].propensity}
         if (models := self.models) is None:
             return found
+        for role, by_arm in models.by_role().items():
+            found[f"{role}_learners_"] = tuple(m and m._of_arm(k) for k, m in enumerate(by_arm))
         return found | {
             "propensity_learner_": models.propensity,
             "missingness_learner_": models.missingness,
-            "outcome_learners_": tuple(m and m._of_arm(k) for k, m in enumerate(models.outcomes)),
             "stacking_weights_": models.stacking_weights(self.design),
             "encoding_": models.encoding(),
             "train_size_": self.analysis.learners.train_size or len(self.design),
@@ -317,6 +322,8 @@ class Fit:
         return table.assign(share_clipped=problems[0].overlap.share_clipped)
 
     def positivity_bias(self, n_draws: int) -> pd.DataFrame:
+        if "survival" in self.estimand.steps:
+            raise ValueError("positivity_bias() is not defined for a censored outcome.")
         truth, draws = simulate(self.analysis, self.problems()[0], n_draws)
         inference = self.estimates._inference
         errors = inference.scaled(draws) - inference.scaled(truth)
@@ -337,4 +344,16 @@ def _arm_estimates(solutions: Sequence[Solution], n_levels: int) -> Array:
         return np.asarray(np.median(arms, axis=0))
     discrete = discrete_positions([solution.values for solution in solutions])
     middle = median_weights(np.array([solution.estimate for solution in solutions]), discrete)
-    return np.asarray(np.sum(arms * middle[:, None, : arms.shape[2]], axis=0))
+    middle = middle[:, None, : arms.shape[2]]
+    return np.asarray(np.sum(np.where(middle > 0, arms, 0) * middle, axis=0))
+
+
+def survival_curves(fit: Fit, times: Vector = None) -> Estimates:
+    """Each arm's survival at these times. The errors are analytic, even after a bootstrap."""
+    if times is None:
+        times = well_followed_times(cast(CensoredOutcome, fit.outcome), _CURVE_TIMES)
+    estimand = Estimand(SurvivalProbability(times), Identity(), fit.estimand.population)
+    analysis = replace(fit.analysis, estimand=estimand.resolved(fit.outcome))
+    return replace(fit, analysis=analysis, draws=None).estimates_of(
+        lambda own: own.contrasted(Identity())
+    )

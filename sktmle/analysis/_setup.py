@@ -10,13 +10,15 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from sktmle._typing import Table, Vector
 from sktmle.estimands import Estimand
-from sktmle.inputs import Design, Outcome, check_count, check_option, take
+from sktmle.inputs import CensoredOutcome, Design, Outcome, check_count, check_option, take
 from sktmle.learners.densities import LocationScaleDensity
 from sktmle.learners.engine import Runner
-from sktmle.learners.stacking import Density, Kind
+from sktmle.learners.stacking import Classification, Density, Kind
 from sktmle.nuisance import (
     Learners,
+    SurvivalLearners,
     as_density_learner,
+    as_hazard_learner,
     as_outcome_learner,
     as_probability_learner,
     as_propensity_learner,
@@ -47,6 +49,18 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
             "adjust_for_propensity needs a model of the propensity for new rows, so it cannot be "
             "combined with propensity=. Add the known propensity to X as a column."
         )
+    runner = Runner(options.get("n_jobs"), options.get("verbose", 0))
+    if isinstance(outcome, CensoredOutcome):
+        return SurvivalLearners(
+            propensity=propensity,
+            missingness=None,
+            outcome=as_hazard_learner(options["hazard_learner"], "hazard_learner"),
+            censoring=as_hazard_learner(options["censoring_learner"], "censoring_learner"),
+            kind=Classification(),
+            arms=design.arms,
+            pool_arms=pool_arms,
+            runner=runner,
+        )
     if functional.needs_density:
         learner = as_density_learner(options.get("density_learner"))
         kind: Kind = Density.of(outcome.y[outcome.observed], len(outcome))
@@ -64,7 +78,7 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
         pool_arms=pool_arms,
         sees_propensity=adjust,
         needs_tails=functional.needs_tails,
-        runner=Runner(options.get("n_jobs"), options.get("verbose", 0)),
+        runner=runner,
     )
     if not functional.needs_density or learners.pooled or outcome.has_missing:
         return learners

@@ -53,10 +53,13 @@ def warn_of_data(
             warn(
                 f"Y is NaN in {outcome.missing.sum()} of {len(outcome)} rows, which are taken to "
                 "be missing at random given X and T. Set missingness_learner (to 'default', say) "
-                "to confirm this.",
+                "to confirm this. If Y is a time that some rows have not reached yet, that is "
+                "censoring, and would bias this fit: use SurvivalEffect.",
                 MissingOutcomeWarning,
             )
-        copies = sample.copies_of_y(outcome) if sample else []
+        copies = (
+            [text for y in outcome.columns() for text in sample.copies_of_y(y)] if sample else []
+        )
         for message in filter(None, [stand_in_message(outcome.observed_values), *copies]):
             warn(message, DataWarning)
 

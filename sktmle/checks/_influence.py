@@ -9,7 +9,7 @@ from scipy.stats import kruskal
 from sktmle._typing import Array
 from sktmle.checks._models import Check, shown_propensity
 from sktmle.checks._words import named
-from sktmle.inputs import Outcome
+from sktmle.inputs import CensoredOutcome, Outcome
 
 # Under lognormal and Pareto tails, three rows pass this share in most samples just where an
 # interval's coverage falls below 0.90.
@@ -72,7 +72,8 @@ def concentration_message(
     has_outliers = not of_events and _share_of_y(outcome) > _MOST_SHARE_OF_Y
     if allows_for_tail and not (is_weighty or variances or has_outliers) and _are_alike(outcome):
         return ""
-    advice = _advice(outcome, is_weighty and not has_outliers, of_events or outcome.is_binary)
+    is_bounded = outcome.is_binary or isinstance(outcome, CensoredOutcome)
+    advice = _advice(outcome, is_weighty and not has_outliers, of_events or is_bounded)
     rows = rows if outcome.design.rows is None else outcome.design.rows[rows].tolist()
     name = "" if index is None or len(index) == 1 else f" of {named(index, k)}"
     return (

@@ -1,7 +1,7 @@
 """The tables of the diagnostics. Each comes with the worries that it raises, in words."""
 
 from collections.abc import Collection, Hashable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from scipy.special import stdtrit
 from sktmle._typing import Array
 from sktmle.checks._assignment import sample_ratio_message
 from sktmle.checks._positivity import Populations, positivity_concern
-from sktmle.inputs import Design, Outcome
+from sktmle.inputs import CensoredOutcome, Design, Outcome
 from sktmle.learners.densities import Distribution
-from sktmle.nuisance import Overlap
+from sktmle.nuisance import Hazards, Overlap
+from sktmle.targeting import KaplanMeier
 
 Check: TypeAlias = tuple[pd.DataFrame, list[str]]
 
@@ -147,6 +148,8 @@ def check_outcome(outcome: Outcome, chosen: Collection[str]) -> Check:
                     f"off by up to {gap:.2f} in probability. "
                     + _advice("density_learner", chosen, outcome, "the propensity")
                 )
+        elif isinstance(prediction, Hazards):
+            rows[name] = _risk_calibration(cast(CensoredOutcome, outcome), arm)
         elif prediction is not None:
             error = np.average((y - prediction)[seen] ** 2, weights=weight)
             total = float(np.cov(y[seen], aweights=weight, ddof=0))
@@ -159,6 +162,20 @@ def check_outcome(outcome: Outcome, chosen: Collection[str]) -> Check:
                     + _advice("outcome_learner", chosen, outcome, "the propensity")
                 )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm"), worries
+
+
+def _risk_calibration(outcome: CensoredOutcome, arm: int) -> dict[str, float]:
+    """The Kaplan-Meier risk at the median event, beside the model's, in halves of the latter."""
+    seen, weight = outcome.seen(arm), outcome.design.weight
+    time = float(np.median(outcome.y[seen & outcome.event]))
+    risk = -np.expm1(-outcome.predictions[arm].event.at(outcome.marginals[arm][0], time))
+    is_high, found = risk > np.median(risk[seen]), {"time": time}
+    for half, rows in {"low": seen & ~is_high, "high": seen & is_high}.items():
+        if rows.any():
+            curve = KaplanMeier.of(outcome.exits[rows], outcome.event[rows], weight[rows])
+            found[f"predicted_{half}"] = np.average(risk[rows], weights=weight[rows])
+            found[f"observed_{half}"] = float(1 - curve.survival(time))
+    return found
 
 
 def _advice(learner: str, chosen: Collection[str], outcome: Outcome, other: str) -> str:

@@ -8,6 +8,8 @@ import pandas as pd
 
 Concern: TypeAlias = tuple[type[Warning], str]
 
+_POINTS = "threshold", "horizon"
+
 
 def number(value: float) -> str:
     """Three significant digits, or a whole number with commas."""
@@ -60,13 +62,14 @@ def subject(names: Sequence[Hashable], label: Any, noun: str = "effect") -> str:
     )
     if "quantile" in parts:
         return f"{text} at the {parts['quantile']:g} quantile"
-    return text + (f" at the threshold {parts['threshold']:g}" if "threshold" in parts else "")
+    points = [f" at the {name} {parts[name]:g}" for name in _POINTS if name in parts]
+    return "".join([text, *points])
 
 
 def named(index: pd.Index, position: int) -> str:
     """Words for one of a fit's estimates."""
     if index.names == ["parameter"] and len(index) > 1:
         return f"the estimate {index[position]!r}"
-    if len(index) == 1 or not set(index.names) <= {"level", "quantile", "threshold"}:
+    if len(index) == 1 or not set(index.names) <= {"level", "quantile", *_POINTS}:
         return f"the estimate {index.tolist()[position]!r}" if len(index) > 1 else "the estimate"
     return subject(index.names, index.tolist()[position], "estimate")

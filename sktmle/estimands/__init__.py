@@ -6,5 +6,12 @@ from sktmle.estimands._means import FEWEST_EVENTS, Mean
 from sktmle.estimands._populations import Everyone, narrower_populations
 from sktmle.estimands._quantiles import Quantiles, quantile_value
 from sktmle.estimands._ratio import MeanRatio
+from sktmle.estimands._survival import (
+    OfSurvival,
+    RestrictedMean,
+    SurvivalProbability,
+    SurvivalQuantiles,
+    well_followed_times,
+)
 from sktmle.estimands._tails import Exceedance, TailMean
 from sktmle.estimands._variance import EffectVariance

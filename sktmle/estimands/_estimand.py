@@ -63,7 +63,7 @@ class Estimand:
     def _concerns(
         self, problem: Problem, compared: list[tuple[Value, ...]], values: list[Value], warned: bool
     ) -> list[Concern]:
-        name, noun = self.contrast.name, "values" if self.functional.needs_density else "means"
+        name, noun = self.contrast.name, "means" if "regression" in self.steps else "values"
         index = self.index(problem.design)
         concerns: list[Concern] = []
         for k, (parts, value) in enumerate(zip(compared, values, strict=True)):
@@ -108,10 +108,18 @@ class Estimand:
 
     def flags(self, solution: Solution, outcome: Outcome) -> dict[str, Array]:
         """Further columns for the summary."""
-        if (on_mass := self.functional.on_point_masses(outcome, solution.arm_estimates)) is None:
-            return {}
-        flags = [on_mass[..., arms, :].any(axis=-2) for arms in self._positions(outcome.design)]
-        return {"point_mass": np.stack(flags, axis=-2).ravel()}
+        by_arm = {
+            "point_mass": self.functional.on_point_masses(outcome, solution.arm_estimates),
+            "beyond_horizon": np.isinf(solution.arm_estimates)
+            if "survival" in self.steps
+            else None,
+        }
+        pairs = self._positions(outcome.design)
+        return {
+            name: np.stack([own[..., arms, :].any(axis=-2) for arms in pairs], axis=-2).ravel()
+            for name, own in by_arm.items()
+            if own is not None
+        }
 
     # What can be asked
 
@@ -139,6 +147,10 @@ class Estimand:
 
     def check_separable(self, wanted: str) -> None:
         """Refuse what needs it for each arm or subgroup, if it cannot be had so."""
+
+    def resolved(self, outcome: Outcome) -> "Estimand":
+        functional = self.functional.resolved(outcome)
+        return self if functional is self.functional else replace(self, functional=functional)
 
     def with_contrast(self, contrast: Contrast) -> "Estimand":
         return Estimand(self.functional, contrast, self.population)

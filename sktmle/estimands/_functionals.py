@@ -35,6 +35,7 @@ class Solution:
 class Functional(ABC):
     steps: ClassVar[set[str]]  # that a method must be able to take
     needs_density: ClassVar[bool] = True
+    why_unbounded: ClassVar[str] = "the control's value could be zero. Use contrast='difference'"
 
     @property
     def index(self) -> pd.Index | None:
@@ -69,6 +70,14 @@ class Functional(ABC):
         """The least and the most that it could be."""
         y = outcome.observed_values
         return y.min(), y.max()
+
+    def resolved(self, outcome: Outcome) -> Self:
+        """With any options that were left to the data filled in. Unfit data are refused."""
+        return self
+
+    def unadjusted(self, outcome: Outcome) -> Outcome:
+        """Without any predictions that an arm would use even as its own population."""
+        return outcome
 
     def settled(self, outcome: Outcome) -> Self:
         """With whatever it decides from all rows decided, so that no subgroup repeats that work."""

@@ -13,4 +13,5 @@ from sktmle.estimators._quantiles import (
     QuantileTreatmentEffect,
 )
 from sktmle.estimators._splitter import TreatmentKFold
+from sktmle.estimators._survival import RestrictedMeanEffect, SurvivalEffect, SurvivalQuantileEffect
 from sktmle.estimators._tails import ExceedanceEffect, TailMeanEffect

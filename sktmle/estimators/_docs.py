@@ -57,13 +57,16 @@ POPULATION = """
         ``treated_label``.
 """
 
-EFFECT = """
+ARMS = """
     control_label : default=None
         The value of T that the others are compared with. Three to 20 levels need it.
     pool_arms : "auto" or bool, default="auto"
         Fit one outcome model with T in its last columns, or one for each arm. "auto" pools
         for the presets, which find interactions with T, and not for other learners. A Pipeline
         that selects columns still passes T to its last step.
+"""
+
+EFFECT = f"""{ARMS}\
     missingness_learner : classifier or preset name, default=None
         The model for the chance that Y is not NaN. It sees T in its last columns. None is
         "default", or "linear" if that is the outcome's model.
@@ -157,6 +160,25 @@ QUANTILE_ATTRIBUTES = """
         Whether an arm's quantile is a value that 2% of the rows, and 5 rows, share. Near ties, or
         in a far tail, the interval comes from inverting the CDF's, and ``stderr_`` is its width at
         95% over 3.92.
+"""
+
+CENSORED_Y = """
+    Y is a structured array, as in scikit-survival, or a table of two columns. One is boolean, and
+    True where the event was seen. The other is the time of the event or of censoring.
+"""
+
+HAZARDS = """
+    hazard_learner, censoring_learner : classifier or preset name, default=None
+        The models for the chance of the event, and of censoring, in each bin of time that a row
+        reaches. They see X and then columns for the bin.
+    method : {"tmle", "aipw"}, default="tmle"
+        "aipw" is the one-step estimator, with its curve made to fall.
+"""
+
+HAZARD_ATTRIBUTES = """
+    hazard_learners_, censoring_learners_ : tuple of FittedModel
+        One for each arm, in place of ``outcome_learners_``. They are None if there were under 10
+        events, or under 10 rows censored before the end, as each arm's own curve is then used.
 """
 
 PARTS = {name.lower(): text for name, text in globals().items() if name.isupper()}

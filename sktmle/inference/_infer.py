@@ -128,9 +128,11 @@ def pool(repeats: Sequence[Inference], discrete: Collection[int] = ()) -> Infere
         spread = (first.scaled(estimates) - (centre := first.scaled(estimate))) ** 2
     stderr = np.sqrt(np.median([r.stderr**2 for r in repeats] + spread, axis=0))
     intervals = {}
-    for k in {k for repeat in repeats for k in repeat.intervals if not np.isnan(stderr[k])}:
+    unbounded = np.flatnonzero(np.isinf([r.stderr for r in repeats]).any(axis=0)).tolist()
+    tabled = {k for repeat in repeats for k in repeat.intervals}
+    for k in {k for k in tabled if k in unbounded or not np.isnan(stderr[k])}:
         tables = np.array([repeat.table(k) for repeat in repeats])
-        if k in discrete:
+        if k in discrete or k in unbounded:
             lower, upper = np.sort(tables, axis=0).T
             intervals[k] = np.column_stack(
                 [lower[:, (len(repeats) - 1) // 2], upper[:, len(repeats) // 2]]

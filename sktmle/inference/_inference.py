@@ -85,6 +85,7 @@ class Inference:
         return np.asarray(np.minimum(statistic, self.skew.critical(reach, np.nan_to_num(side))))
 
     @property
+    @np.errstate(invalid="ignore")  # a quantile beyond the horizon is infinite, as is its error
     def covariance(self) -> Array:
         return np.asarray(self.correlation * np.outer(self.stderr, self.stderr))
 
@@ -93,6 +94,7 @@ class Inference:
         """From no effect, on the scale of the errors."""
         return self.scaled(self.estimate)
 
+    @np.errstate(invalid="ignore")
     def conf_int(self, level: float, simultaneous: bool, boundary: Boundary = _USUAL) -> Array:
         normal = boundary.critical(1 - level)
         if simultaneous and (known := ~np.isnan(self.stderr)).any():
@@ -125,8 +127,9 @@ class Inference:
             holds = (table[:, 0] <= 0) & (table[:, 1] >= 0)
             statistic[k] = CRITICAL_VALUES[holds.argmax()]
             if not holds.any():  # as conf_int extends the table
-                reach = np.abs(table[-1, int(distance[k] < 0)] - distance[k])
-                statistic[k] = CRITICAL_VALUES[-1] * abs(distance[k]) / reach if reach else np.inf
+                end = table[-1, int(distance[k] < 0)]
+                reach = abs(1 - end / distance[k])
+                statistic[k] = CRITICAL_VALUES[-1] / reach if reach else np.inf
         statistic[list(self.statistics)] = np.abs(list(self.statistics.values()))
         # With the tail that Student's has.
         normal = -ndtri(upper_tail(self._unskewed(statistic), self.freedom))
@@ -139,8 +142,10 @@ class Inference:
             return np.where(self.log_scale, np.log(estimates), estimates)
 
     def table(self, k: int) -> Array:
-        wald = self.scaled(self.estimate)[k] + np.outer(CRITICAL_VALUES, [-1, 1]) * self.stderr[k]
-        return self.intervals.get(k, wald)
+        if k in self.intervals:
+            return self.intervals[k]
+        margins = np.outer(CRITICAL_VALUES, [-1, 1]) * self.stderr[k]
+        return np.asarray(self.scaled(self.estimate)[k] + margins)
 
 
 def upper_tail(statistic: Array | float, freedom: Array | float) -> Array:

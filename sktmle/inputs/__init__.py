@@ -1,6 +1,7 @@
 """Whatever users pass, turned into a checked design and outcome."""
 
 from sktmle.inputs._arguments import aligned_vector, check_aligned, read_design, read_outcome
+from sktmle.inputs._censored import CensoredOutcome
 from sktmle.inputs._columns import Column, labels_of
 from sktmle.inputs._design import Design, ModelErrors, Outcome, Propensity
 from sktmle.inputs._encoder import TableEncoder, Whole

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array, Table, Vector
+from sktmle.inputs._censored import event_and_time, read_censored
 from sktmle.inputs._design import Design, Outcome, Propensity
 from sktmle.inputs._fingerprints import Fingerprint, index_hash
 from sktmle.inputs._outcome_text import as_numeric
@@ -39,6 +40,13 @@ def read_design(
     vectors = {"sample_weight": sample_weight, "groups": groups}
     index = common_index(X=X, T=T, **outcomes, **vectors, **chances)
     name, declared = _first_name(T), declared_levels(T)
+    if fields := getattr(getattr(Y, "dtype", None), "names", None):
+        if not coding.is_censored:
+            raise ValueError(
+                "Y is a structured array, as for a censored time. Use SurvivalEffect, "
+                "RestrictedMeanEffect or SurvivalQuantileEffect. Give several outcomes as a table."
+            )
+        Y = {name: Y[name] for name in fields}
     T, columns = _split_off_treatment(T) if Y is None else (T, _columns(Y))
     T = as_vector(T, "T", None if X is None else X.shape[0])
     if not len(T):
@@ -59,14 +67,15 @@ def read_design(
     for key, column in columns.items():
         called = f"Y[{key!r}]" if len(columns) > 1 else "Y"
         column = as_vector(column, called, len(T), "T" if X is None else "X")
-        is_read = coding.is_effect or column.dtype.kind in "biuf"
-        found[key] = as_numeric(
-            column if is_read else column.astype(object).where(treatment == 1), called
-        )
-    return design, found
+        if not (coding.is_effect or column.dtype.kind in "biuf"):
+            column = column.astype(object).where(treatment == 1)
+        found[key] = column if coding.is_censored else as_numeric(column, called)
+    return design, event_and_time(found) if coding.is_censored else found
 
 
-def read_outcome(design: Design, name: Hashable, column: pd.Series) -> Outcome:
+def read_outcome(design: Design, name: Hashable, column: pd.Series | pd.DataFrame) -> Outcome:
+    if isinstance(column, pd.DataFrame):
+        return read_censored(design, name, column)
     if len(design.arms) > 1:
         y = as_numbers(column, "Y", allow_nan=True)
     else:

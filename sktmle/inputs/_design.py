@@ -262,6 +262,15 @@ class Outcome:
             return self.parent.is_binary
         return is_zero_or_one(self.observed_values)
 
+    @property
+    def strata(self) -> Array:
+        """The kinds of row that folds should share evenly, from 0 to 2."""
+        return np.where(self.observed, self.y == 1 if self.is_binary else 0, 2)
+
+    def columns(self) -> "list[Outcome]":
+        """Each column of Y that it holds."""
+        return [self]
+
     @cached_property
     def sorted_values(self) -> Array:
         return np.sort(self.y[self.observed]) if self.parent is None else self.parent.sorted_values

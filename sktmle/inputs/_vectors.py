@@ -13,6 +13,7 @@ from sktmle.inputs._table import as_array, as_series, get_column, is_frame
 LIMITS = {
     "quantiles": 2_000,  # every thousandth fits; time and memory grow with the square
     "thresholds": 2_000,
+    "horizons": 2_000,
     "n_repeats": 1_000,  # the median of the repeats settles long before
     "n_refits": 1_000,
     "n_bootstrap": 100_000,  # ten times what is usual for a careful interval

@@ -21,6 +21,8 @@ from sktmle.targeting import (
     Curve,
     Quantile,
     QuantileProblem,
+    SurvivalCurve,
+    SurvivalTask,
     unadjusted,
     without_attenuation,
 )
@@ -199,9 +201,9 @@ def integration_points(ordered: Array, count: int = _INTEGRATION_POINTS) -> Arra
 class Method(BaseEstimator):
     """A subclass lists the ``_steps`` that it can take, and writes them.
 
-    They are "regression" (the mean of Y), "mean" (that of any function of Y), "quantile" and
-    "variance" (of the conditional effect). ``_needs`` lists what its answer depends on, of the
-    "propensity", the "outcome" model and "X" itself.
+    They are "regression" (the mean of Y), "mean" (that of any function of Y), "quantile",
+    "survival" and "variance" (of the conditional effect). ``_needs`` lists what its answer depends
+    on, of the "propensity", the "outcome" model and "X" itself.
     """
 
     _name: ClassVar[str]
@@ -269,6 +271,9 @@ class Method(BaseEstimator):
     ) -> tuple[float, Array]:
         """The quantile and the CDF's influence values there, as the method reports them."""
         return value, influence
+
+    def _survival(self, task: SurvivalTask) -> SurvivalCurve:
+        raise NotImplementedError
 
     def _effect_fit(
         self, initial: ConditionalEffect, logits: Array

@@ -14,6 +14,8 @@ from sktmle.targeting import (
     Curve,
     Quantile,
     QuantileProblem,
+    SurvivalCurve,
+    SurvivalTask,
     aipw,
     delta_method_influence,
     hajek,
@@ -24,13 +26,16 @@ from sktmle.targeting import (
 
 
 class AIPW(Efficient):
-    _name, _steps = "aipw", {"regression", "mean", "quantile", "variance"}
+    _name, _steps = "aipw", {"regression", "mean", "quantile", "survival", "variance"}
 
     def _mean(self, task: MeanTask) -> ArmMean:
         return aipw(task.arm, task.predict())
 
     def _quantile(self, task: QuantileProblem, level: float) -> Quantile:
         return task.aipw(level)
+
+    def _survival(self, task: SurvivalTask) -> SurvivalCurve:
+        return task.solve(is_targeted=False)
 
     def _effect_moments(self, problem: Problem, fit: ConditionalEffect) -> tuple[Array, Array]:
         correction = fit.influence.mean(axis=1)

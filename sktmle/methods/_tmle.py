@@ -15,6 +15,8 @@ from sktmle.targeting import (
     ConditionalEffect,
     Quantile,
     QuantileProblem,
+    SurvivalCurve,
+    SurvivalTask,
     fit_logistic,
     forgone,
     iterative_tmle,
@@ -57,7 +59,7 @@ class TMLE(Efficient):
     TMLE(fluctuation='weighted')
     """
 
-    _name, _steps = "tmle", {"regression", "mean", "quantile", "variance"}
+    _name, _steps = "tmle", {"regression", "mean", "quantile", "survival", "variance"}
 
     fluctuation: str = "covariate"
     submodel: str = "logistic"
@@ -72,6 +74,11 @@ class TMLE(Efficient):
             check_count(self.max_iter, "max_iter", 1)
         if "quantile" in steps and self.submodel != "logistic":
             raise ValueError("submodel='linear' is for means. A quantile's tilt is logistic.")
+        if "survival" in steps and (self.fluctuation == "covariate" or self.submodel == "linear"):
+            raise ValueError(
+                f"A survival curve has only the logistic, weighted fluctuation; got {self}. Use "
+                "method='tmle'."
+            )
         if "variance" in steps and (self.fluctuation == "weighted" or self.submodel != "logistic"):
             raise ValueError(
                 "The VTE has only the logistic submodel, with the covariate or the adaptive "
@@ -131,6 +138,9 @@ class TMLE(Efficient):
 
     def _quantile(self, task: QuantileProblem, level: float) -> Quantile:
         return task.tmle(level, self.fluctuation, self.max_iter or _QUANTILE_UPDATES)
+
+    def _survival(self, task: SurvivalTask) -> SurvivalCurve:
+        return task.solve(is_targeted=True)
 
     def _effect_fit(
         self, initial: ConditionalEffect, logits: Array

@@ -27,8 +27,7 @@ def arm_sizes(outcome: Outcome) -> dict[str, int]:
 def make_folds(outcome: Outcome, cv: Folds, seed: int) -> Sequence[Split]:
     """Splits that hold out each row once, balanced in arm, missingness and a binary outcome."""
     design, cv = outcome.design, DEFAULT_FOLDS if cv is None else cv
-    kinds = np.where(outcome.observed, outcome.y == 1 if outcome.is_binary else 0, 2)
-    strata = 3 * design.treatment + kinds
+    strata = 3 * design.treatment + outcome.strata
     if isinstance(cv, Integral):
         return _dealt(outcome, strata, check_count(cv, "cv", 2), seed)
     # A splitter cannot read a Dask table, and most need only to count its rows.

@@ -111,6 +111,11 @@ def as_probability_learner(learner: Learner, name: str) -> Learner:
     return learner
 
 
+def as_hazard_learner(learner: Learner, name: str) -> Learner:
+    as_learner(learner, name, SuperLearnerClassifier)  # which refuses a number
+    return as_probability_learner(learner, name)
+
+
 def _settings(learner: Learner) -> Iterator[tuple[str, Any]]:
     """Each parameter at any depth, with every value that a search would try for it."""
     for part in parts(learner):

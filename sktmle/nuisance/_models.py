@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -90,21 +91,26 @@ class FittedModels:
 
     def encoding(self) -> pd.DataFrame | None:
         """How the presets read each column, if any model is one."""
-        models = self.propensity, *self.outcomes, self.missingness
+        models = self.propensity, *chain(*self.by_role().values()), self.missingness
         encoders = [model._preprocessor for model in models if model is not None]
         tables = [e.summary() for e in encoders if isinstance(e, TableEncoder)]
         # The fullest, of those that did not get the propensity as a further column.
         return min(tables, key=lambda table: (len(table), -table["n_outputs"].sum()), default=None)
 
+    def by_role(self) -> dict[str, Sequence[FittedModel | None]]:
+        """The models that each arm has."""
+        return {"outcome": self.outcomes}
+
     def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}
-        by_arm = {arm: model for arm, model in enumerate(self.outcomes) if model is not None}
-        first = next(iter(by_arm.values()))
-        if first._pooled or len(design.arms) == 1:
-            models["outcome"], by_arm = first, first._by_arm or {}
-        models |= {f"outcome ({design.arm_name(arm)})": model for arm, model in by_arm.items()}
+        for role, each in self.by_role().items():
+            by_arm = {arm: model for arm, model in enumerate(each) if model is not None}
+            first = next(iter(by_arm.values()), None)
+            if first is not None and (first._pooled or len(design.arms) == 1):
+                models[role], by_arm = first, first._by_arm or {}
+            models |= {f"{role} ({design.arm_name(arm)})": model for arm, model in by_arm.items()}
         tables = {name: model.summary() for name, model in models.items() if model is not None}
-        return pd.concat(tables, names=["model"])
+        return pd.concat(tables, names=["model"]) if tables else pd.DataFrame()
 
 
 def as_outcome_fit(prediction: Prediction) -> Prediction:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from sktmle.exceptions import DataWarning, InferenceWarning, warn
 from sktmle.inputs import (
     MAX_LEVELS,
     ByLevel,
+    CensoredOutcome,
     Design,
     Fingerprint,
     Levels,
@@ -31,6 +33,7 @@ from sktmle.inputs import (
 )
 from sktmle.learners.densities import Distribution, Polygon, Tabulated, tabulated_cdf
 from sktmle.learners.engine import FoldSplits
+from sktmle.nuisance._curves import CumulativeHazard, Hazards
 from sktmle.nuisance._folds import fold_labels
 from sktmle.partitions import RowOrder, read_dask
 
@@ -85,6 +88,12 @@ class Nuisances:
         mass two thresholds: itself, and one just below.
     levels : array of shape (K,), default=None
         The tables hold conditional quantiles at these levels.
+    times : array of shape (K,), default=None
+        For a censored outcome. The tables hold the hazards of the event: its chance by each of
+        these times, for a row that had none by the time before.
+    censoring : list or dict with a table of shape (n, K) for each level, default=None
+        With ``times``: the same for censoring, which comes after any event at the same time. None
+        takes censoring to depend on T alone.
     observation : list or dict with an array of shape (n,) for each level, default=None
         P(Y is seen | T, X), where an effect's outcomes are missing.
     folds : array of shape (n,), default=None
@@ -123,6 +132,8 @@ class Nuisances:
         folds: Vector = None,
         provenance: Provenance | None = None,
         known: bool = False,
+        times: Vector = None,
+        censoring: Table = None,
     ) -> None:
         check_option(known, "known", [False, True])
         _, (propensity, outcome, observation, folds), order = read_dask(
@@ -130,7 +141,12 @@ class Nuisances:
         )
         self._follows = tuple(sorted(order.follows))
         chances = ByLevel.of(propensity)
-        outcomes = _by_arm(outcome, len(chances.parts), thresholds is None and levels is None)
+        grids = {"thresholds": thresholds, "levels": levels, "times": times}
+        if len(given := [name for name, grid in grids.items() if grid is not None]) > 1:
+            raise ValueError(f"Give {given[0]} or {given[1]}, not both.")
+        if censoring is not None and times is None:
+            raise ValueError("censoring holds hazards, so it needs their times.")
+        outcomes = _by_arm(outcome, len(chances.parts), not given)
         self._index = common_index(
             **chances.named("propensity"), **outcomes.named("outcome"), folds=folds
         )
@@ -142,7 +158,10 @@ class Nuisances:
         self.propensity: Array = (
             np.array(chances.parts).T if chances.parts[1:] else chances.parts[0]
         )
-        self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in outcomes.parts)
+        if times is None:
+            self.outcome = tuple(_outcome(arm, n, thresholds, levels) for arm in outcomes.parts)
+        else:
+            self.outcome = _hazards(outcome, censoring, len(chances.parts), n, times)
         self.observation: Sequence[Array] | None = None
         seen = ByLevel([])
         if observation is not None:
@@ -211,6 +230,13 @@ class Nuisances:
     def _matched(self, T: Vector, outcome: Outcome) -> "Nuisances":
         """In the order of the design's levels. Data that they were not made for are refused."""
         design, own = outcome.design, self.provenance
+        has_hazards = any(isinstance(one, Hazards) for one in self.outcome)
+        if has_hazards != isinstance(outcome, CensoredOutcome):
+            held = "hazards of a censored time" if has_hazards else "no hazards"
+            raise ValueError(
+                f"These nuisances hold {held}, so this estimator cannot use them. Only the three "
+                "estimators of survival share hazards."
+            )
         is_same = own is not None and np.array_equal(own.design.treatment, design.treatment)
         labels = tuple(matched(label, design.levels.labels) for label in self._labels)
         if not is_same and len(labels) == 2 and labels[::-1] == design.levels.labels:
@@ -264,7 +290,9 @@ def _warn_if_off_scale(predictions: Sequence[Prediction], outcome: Outcome) -> N
     """Predictions made elsewhere have no record of their Y, but a gross mismatch shows."""
     for arm in outcome.design.arms:
         own, seen = predictions[arm], outcome.seen(arm)
-        if own is None or seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := outcome.y[seen]):
+        if own is None or isinstance(own, Hazards):
+            continue
+        if seen.sum() < _FEWEST_TO_JUDGE or not np.ptp(y := outcome.y[seen]):
             continue
         if isinstance(own, Distribution):
             inside = np.mean((own.cdf(y.max()) - own.cdf(y.min() - np.ptp(y) / 100))[seen])
@@ -290,15 +318,31 @@ def _by_arm(values: Table, n_levels: int, is_flat: bool) -> ByLevel:
     return ByLevel([None, values])
 
 
+def _hazards(
+    event: Table, censoring: Table, n_levels: int, n_rows: int, times: Vector
+) -> tuple[Prediction, ...]:
+    edges = np.atleast_1d(as_array(times, float))
+    if edges.ndim != 1 or not (np.isfinite(edges).all() and all(np.diff(edges) > 0)):
+        raise ValueError("times must be finite, increasing values.")
+    read = partial(CumulativeHazard.given, n_rows=n_rows)
+    events = [read(one, edges, name="outcome") for one in _by_arm(event, n_levels, False).parts]
+    if censoring is None:
+        return tuple(Hazards(one, CumulativeHazard.unadjusted(n_rows)) for one in events)
+    if isinstance(event, Mapping) and isinstance(censoring, Mapping):
+        censoring = [censoring.get(label) for label in event]
+    elif isinstance(event, Mapping) or isinstance(censoring, Mapping):
+        raise ValueError("outcome and censoring must both be lists, or both be dicts.")
+    later, tables = np.nextafter(edges, np.inf), _by_arm(censoring, n_levels, False).parts
+    return tuple(map(Hazards, events, [read(one, later, name="censoring") for one in tables]))
+
+
 def _outcome(values: Table, n_rows: int, thresholds: Vector, levels: Vector) -> Prediction:
-    if values is None or isinstance(values, Distribution):
+    if values is None or isinstance(values, Distribution | Hazards):
         return values
     if thresholds is None and levels is None:
         if np.ndim(values) == 2 and np.shape(values)[1] > 1:
             raise ValueError("outcome is a table. Say what it holds with thresholds or levels.")
         return as_numbers(as_vector(values, "outcome", n_rows), "outcome")
-    if thresholds is not None and levels is not None:
-        raise ValueError("Give thresholds or levels, not both.")
     grid = np.asarray(thresholds, dtype=float) if levels is None else as_levels(levels, "levels")
     if grid.ndim != 1 or len(grid) < 2 or not (np.isfinite(grid).all() and all(np.diff(grid) > 0)):
         raise ValueError("thresholds or levels must be two or more finite, increasing values.")

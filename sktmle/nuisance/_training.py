@@ -31,7 +31,7 @@ from sktmle.nuisance._calibration import (
     prognostic_scores,
 )
 from sktmle.nuisance._closed_form import SharedRidge, known_chances
-from sktmle.nuisance._cross_fit import HeldOut, cross_fit, make_model
+from sktmle.nuisance._cross_fit import FittedModel, HeldOut, cross_fit, make_model
 from sktmle.nuisance._errors import ByArms, measured_errors, relative_spread
 from sktmle.nuisance._learners import KnownProbability, adds, is_preset
 from sktmle.nuisance._models import FittedModels, as_outcome_fit, with_propensity
@@ -242,13 +242,19 @@ class Learners:
     def _models(self, outcome: Outcome, held: Held) -> FittedModels:
         arms, levels = self._by_arm(outcome.design, held), range(len(outcome.design.levels))
         return FittedModels(
-            propensity=held[_TREATMENT][0].model if _TREATMENT in held else None,
+            propensity=self._propensity_model(held),
             outcomes=tuple(arms[k].model if k in arms else None for k in levels),
             missingness=held[_SEEN][0].model if _SEEN in held else None,
             sees_propensity=self.sees_propensity,
             binary=outcome.is_binary,
             scoring=self.kind,
         )
+
+    def _propensity_model(self, held: Held) -> FittedModel | None:
+        return held[_TREATMENT][0].model if _TREATMENT in held else None
+
+    def _prognoses(self, outcomes: Sequence[Outcome]) -> list[Array]:
+        return prognostic_scores(outcomes)
 
     def _encoder(self, held_out: HeldOut, design: Design) -> TableEncoder:
         """A preset's reading of X. Inside a search, it has one only for each fold."""
@@ -267,7 +273,7 @@ class Learners:
         if design.splits and adds(learner, "calibration"):
             # A row's outcome is in the predictions for the rest of its level. Calibrated on those
             # and then balanced, its weight would follow its own noise, which biases the estimate.
-            chances = calibrated(chances, design, [] if categories else prognostic_scores(outcomes))
+            chances = calibrated(chances, design, [] if categories else self._prognoses(outcomes))
         if categories:
             chances = balanced_in_levels(chances, categories, design)
         is_waived = is_preset(learner) and not adds(learner, "remainder")

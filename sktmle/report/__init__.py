@@ -9,3 +9,4 @@ from sktmle.report._displays import (
 )
 from sktmle.report._distribution_display import DistributionDisplay
 from sktmle.report._report import make_report
+from sktmle.report._survival_display import SurvivalDisplay

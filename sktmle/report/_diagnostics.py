@@ -44,7 +44,8 @@ class Diagnostics:
     propensity_calibration : DataFrame
         Predicted against observed shares of T = 1, or of each of three or more levels.
     outcome_calibration : DataFrame
-        The shares of outcomes below a density's quantiles, or a mean model's accuracy.
+        The shares of outcomes below a density's quantiles, or a mean model's accuracy. For a
+        censored time, the predicted and observed risks of the rows with low and with high risks.
     learners : DataFrame or None
         Each library member's cross-validated risk and weight.
     targeting : DataFrame

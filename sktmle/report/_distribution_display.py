@@ -35,7 +35,12 @@ class DistributionDisplay(Display):
         """Plot each arm's doubly robust CDF, with pointwise intervals."""
         require(estimator, "quantiles_", "a quantile estimator")
         check_level(level)
-        return cls._of(fit_of(estimator, "This plot"), level).plot(ax)
+        if "_curves" not in (fit := fit_of(estimator, "This plot")).attributes:
+            raise ValueError(
+                f"This plot is not for {type(estimator).__name__}. For a censored time, use "
+                "SurvivalDisplay."
+            )
+        return cls._of(fit, level).plot(ax)
 
     @classmethod
     def _of(cls, fit: Fit, level: float = 0.95) -> Self:

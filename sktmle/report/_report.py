@@ -23,6 +23,7 @@ from sktmle.report._sections import (
     precision_section,
     result_section,
 )
+from sktmle.report._survival_display import SurvivalDisplay
 from sktmle.results import (
     Difference,
     Display,
@@ -114,7 +115,8 @@ def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
 def _unadjusted(fit: Fit) -> pd.DataFrame:
     """The same comparison of the arms' own rows, with each arm as its own population."""
     analysis = replace(fit.analysis.with_contrast(fit.estimand.contrast), method=AIPW())
-    problem, ones = analysis.problem(fit.repeats()[0]), np.ones(len(fit.design))
+    problem = analysis.problem(fit.estimand.functional.unadjusted(fit.repeats()[0]))
+    ones = np.ones(len(fit.design))
     arms = [replace(arm, inverse_weight=ones, population=1.0 * arm.seen) for arm in problem.arms]
     overlap = replace(problem.overlap, arms=arms, chances=np.ones_like(problem.overlap.chances))
     return analysis.estimate([replace(problem, overlap=overlap)])[0]._without_flags()
@@ -124,6 +126,8 @@ def _plots(fit: Fit, diagnostics: Diagnostics, is_trial: bool) -> list[Display]:
     plots: list[Display] = [EffectDisplay._of(fit.estimates, Tests())]
     if "_curves" in fit.attributes:
         plots.append(DistributionDisplay._of(fit))
+    if "survival" in fit.estimand.steps:
+        plots.insert(0, SurvivalDisplay._of(fit))
     if "conditional_effects_" in fit.attributes:
         plots.append(ConditionalEffectDisplay._of(fit, fit.attributes["conditional_effects_"]))
     if not is_trial or np.ptp(fit.nuisances[0].propensity, axis=0).any():

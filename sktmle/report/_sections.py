@@ -5,7 +5,7 @@ import pandas as pd
 
 from sktmle.analysis import Fit
 from sktmle.checks import interval_parts, number, p_text
-from sktmle.inputs import Design, Outcome
+from sktmle.inputs import CensoredOutcome, Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
 from sktmle.results import Display, Estimates, Section, text_table
 from sktmle.targeting import Support
@@ -47,6 +47,11 @@ def result_section(
         )
     if "point_mass" in own:
         notes.append(_on_masses(own, outcome))
+    if "beyond_horizon" in own:
+        notes.append(
+            "A quantile that an arm does not reach is beyond the horizon, and shows as inf. If "
+            "neither arm reaches it, its effect is blank."
+        )
     if len(own) > 1 and not is_variance:
         notes.append(
             "Each interval has a 5% chance of missing, so among several, one may well miss."
@@ -62,7 +67,8 @@ def _on_masses(summary: pd.DataFrame, outcome: Outcome) -> str:
         f"At the quantiles {levels.tolist()}, an arm sits on a value that many rows share, so a "
         "small change does not move it."
     )
-    if (share := np.average(y == middle, weights=weight)) > 0.5:
+    share = np.average(y == middle, weights=weight)
+    if share > 0.5 and not isinstance(outcome, CensoredOutcome):
         text += (
             f" {share:.1%} of {outcome.name} is exactly {number(middle)}, so the mean or "
             "ExceedanceEffect may tell you more."
@@ -72,10 +78,18 @@ def _on_masses(summary: pd.DataFrame, outcome: Outcome) -> str:
 
 def concerns_section(found: list[str], outcome: Outcome) -> Section:
     notes = [] if found else ["None of the checks raised a concern."]
+    is_censored = isinstance(outcome, CensoredOutcome)
     if outcome.has_missing or not outcome.design.is_trial:
         notes.append(
             f"No check can see a common cause of {outcome.design.name} and {outcome.name} that is "
-            "missing from X. sktmle.sensitivity shows how strong one would have to be."
+            "missing from X."
+        )
+        if not is_censored:
+            notes[-1] += " sktmle.sensitivity shows how strong one would have to be."
+    if is_censored:
+        notes.append(
+            f"Among rows with the same X and {outcome.design.name}, those that are censored are "
+            "taken to have the same later risk as those that stay. No check can confirm that."
         )
     return Section("Concerns", notes, bullets=found)
 
@@ -94,6 +108,8 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
     ]
     if design.groups is not None:
         columns.append(("clusters", down([f"{design.count_units(own):,}" for own in rows])))
+    if isinstance(outcome, CensoredOutcome):
+        columns.append(("events", down([f"{outcome.event[own].sum():,}" for own in rows])))
     if outcome.has_missing:
         columns.append(("missing", down([f"{outcome.missing[own].sum():,}" for own in rows])))
     notes = [f"The population: {fit.attributes['population_']}"]

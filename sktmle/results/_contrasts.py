@@ -109,7 +109,7 @@ class Identity(Contrast):
     """No comparison: each arm stands for itself."""
 
     name, of_probabilities, null = "mean", (0.0, 1.0), None
-    axis = "{}"
+    question, axis = "Under each level of {}, what is {}", "{}"
 
     def compared(self, design: Design) -> list[tuple[int, ...]]:
         return [(level,) for level in design.arms]

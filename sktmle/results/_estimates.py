@@ -37,7 +37,12 @@ from sktmle.results._page import Report
 from sktmle.results._readout import readout
 from sktmle.results._tests import ADJUST_DOC, TESTS_DOC, Evidence, Tests, check_level, check_rows
 
-OWN_NAMES = ("parameter", "quantile", "threshold")  # of indexes that list no arms or groups
+OWN_NAMES = (
+    "parameter",
+    "quantile",
+    "threshold",
+    "horizon",
+)  # of indexes that list no arms or groups
 
 
 class Summaries:
@@ -89,9 +94,9 @@ class Summaries:
         """A table of estimate, stderr, ci_lower, ci_upper and p_value.
 
         The p-values are pointwise, and test 0 (or a ratio of 1). Further columns flag a quantile
-        on a ``point_mass``, a subgroup that is ``too_small``, outcomes that are NaN
-        (``n_missing``), an outcome that ``failed`` to be estimated, or one that was summed
-        ``per_group``. Among joined fits, ``log_scale`` marks the errors of logarithms.
+        on a ``point_mass`` or ``beyond_horizon``, a subgroup that is ``too_small``, outcomes that
+        are NaN (``n_missing``), an outcome that ``failed`` to be estimated, or one that was
+        summed ``per_group``. Among joined fits, ``log_scale`` marks the errors of logarithms.
 
         Parameters
         ----------

@@ -47,7 +47,11 @@ def gain(arms: Sequence[Arm], moves: Sequence[Array], slopes: Sequence[Array] = 
 
 def excess_gain(arms: Sequence[Arm], moves: Sequence[Array], slopes: Sequence[Array] = ()) -> float:
     """The factor by which the residuals count for more than the influence values say."""
-    return max(gain(arms, moves, slopes) / _GAIN_ON_NOISE, 1.0)
+    return magnification(gain(arms, moves, slopes))
+
+
+def magnification(gain: float) -> float:
+    return max(gain / _GAIN_ON_NOISE, 1.0)
 
 
 def fluctuation_covariate(

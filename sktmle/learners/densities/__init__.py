@@ -8,7 +8,7 @@ from sktmle.learners.densities._base import (
     resolve_point_masses,
     tabulated_cdf,
 )
-from sktmle.learners.densities._discrete_hazard import DiscreteHazard
+from sktmle.learners.densities._discrete_hazard import DiscreteHazard, survival
 from sktmle.learners.densities._distributions import (
     Distribution,
     Mixture,

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sktmle._typing import Array, Learner, Table
-from sktmle.inputs import append_columns, take
+from sktmle.inputs import append_columns, first_columns, get_column, take
 from sktmle.learners.engine import (
     fit_learner,
     is_logistic,
@@ -14,6 +14,7 @@ from sktmle.learners.engine import (
     predict_probabilities,
     prepared,
     subset,
+    with_treatment,
 )
 
 _MAX_CELLS = 400_000_000  # of the table of hazard rows
@@ -26,13 +27,16 @@ class DiscreteHazard:
     """P(a row stops in bin t | it reached bin t, X), for the first ``count`` bins.
 
     The classifier's table has a row for each observation and each of those bins that it reaches.
-    It holds X, then the bin's number, then for logistic regressions an indicator of each bin.
+    It holds X, then the bin's number and any ``baseline``, then for logistic regressions an
+    indicator of each bin. The last ``pooled`` columns of X stay last.
     """
 
     classifier: Learner  # None if the rows all stop at once, or none does
     count: int
     one_hot: bool = False
     odds_factor: float = 1.0  # undoes the sampling of rows
+    baseline: Array | None = None  # each bin's unadjusted log odds
+    pooled: int = 0
 
     @classmethod
     def fit(
@@ -46,17 +50,21 @@ class DiscreteHazard:
         count: int,
         max_rows: int | None,
         seed: int,
+        stops: Array | bool = True,
+        baseline: Array | None = None,
+        pooled: int = 0,
     ) -> Self:
-        """A row whose bin is ``count`` or more passes through them all."""
-        model, bins = cls(None, count, is_logistic(learner)), np.minimum(bins, count)
-        if bins.min() == count or bins.max() == 0:
-            model.odds_factor = _LEAST_HAZARD if bins.any() else 1 / _LEAST_HAZARD
+        """A row passes through as many as its ``bins``, and then ``stops`` or is censored."""
+        model = cls(None, count, is_logistic(learner), baseline=baseline, pooled=pooled)
+        bins = np.minimum(bins, count)
+        if not (len(stopped := np.flatnonzero((bins < count) & stops)) and bins.any()):
+            model.odds_factor = 1 / _LEAST_HAZARD if len(stopped) else _LEAST_HAZARD
             return model
-        rows, at = model._training_rows(bins, X.shape[1], max_rows, seed)
-        columns = model._bin_columns(at)
+        rows, at = model._training_rows(bins, stopped, X.shape[1], max_rows, seed)
+        table = model._table(take(X, rows), at)
         model.classifier = fit_learner(
-            prepared(keeping_last_columns(learner, len(columns)), seed),
-            append_columns(take(X, rows), columns),
+            prepared(keeping_last_columns(learner, table.shape[1] - X.shape[1]), seed),
+            table,
             (bins[rows] == at).astype(int),
             subset(weight, rows),
             rows if groups is None else groups[rows],
@@ -70,17 +78,16 @@ class DiscreteHazard:
         if self.classifier is not None:
             cells = n * k * (X.shape[1] + 1 + self.one_hot * k)
             for rows in np.array_split(np.arange(n), min(n, 1 + cells // _CHUNK_CELLS)):
-                bins = self._bin_columns(np.tile(np.arange(k), len(rows)))
-                table = append_columns(take(X, np.repeat(rows, k)), bins)
+                table = self._table(take(X, np.repeat(rows, k)), np.tile(np.arange(k), len(rows)))
                 stop[rows] = predict_probabilities(self.classifier, table)[:, 1].reshape(-1, k)
         stop = stop * self.odds_factor / (stop * self.odds_factor + 1 - stop)
         return np.asarray(np.clip(stop, _LEAST_HAZARD, 1 - _LEAST_HAZARD))
 
     def _training_rows(
-        self, bins: Array, n_columns: int, max_rows: int | None, seed: int
+        self, bins: Array, stops: Array, n_columns: int, max_rows: int | None, seed: int
     ) -> tuple[Array, Array]:
         """The observation and the bin of each."""
-        stops, n_passes = np.flatnonzero(bins < self.count), int(bins.sum())
+        n_passes = int(bins.sum())
         n_kept_stops, n_kept_passes = len(stops), n_passes
         if max_rows is not None and len(stops) + n_passes > max_rows:
             n_kept_stops = min(len(stops), max_rows // 2)
@@ -99,12 +106,18 @@ class DiscreteHazard:
         passers = np.searchsorted(ends, passes, side="right")
         return np.r_[passers, stops], np.r_[passes - (ends - bins)[passers], bins[stops]]
 
-    def _bin_columns(self, at: Array) -> dict[str, Array]:
+    def _table(self, X: Table, at: Array) -> Table:
         columns = {"hazard_bin": at.astype(np.float32)}
+        if self.baseline is not None:
+            columns["hazard_baseline"] = self.baseline[at].astype(np.float32)
         if self.one_hot:
             for k in range(self.count):
                 columns[f"hazard_bin_{k}"] = (at == k).astype(np.float32)
-        return columns
+        if not self.pooled:
+            return append_columns(X, columns)
+        arms = [get_column(X, j).to_numpy(float) for j in range(X.shape[1])[-self.pooled :]]
+        table = append_columns(first_columns(X, X.shape[1] - self.pooled), columns)
+        return with_treatment(table, np.arange(1, self.pooled + 1) @ np.array(arms), self.pooled)
 
 
 def survival(hazards: Array) -> Array:

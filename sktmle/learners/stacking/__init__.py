@@ -1,6 +1,6 @@
 """Libraries of learners, fitted on folds and blended."""
 
-from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression
+from sktmle.learners.stacking._kinds import Classification, Density, Kind, Regression, Survival
 from sktmle.learners.stacking._library import (
     FittedLibrary,
     Library,

@@ -1,16 +1,19 @@
-"""The three kinds of nuisance model: what each predicts, and how it is judged and blended."""
+"""The kinds of nuisance model: what each predicts, and how it is judged and blended."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import logsumexp
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from sktmle._typing import Array, Learner, Prediction, Table, Vector
 from sktmle.learners.densities import (
+    DiscreteHazard,
     Distribution,
     Mixture,
     Stitched,
@@ -18,14 +21,17 @@ from sktmle.learners.densities import (
     is_density,
     log_mass,
     resolve_point_masses,
+    survival,
 )
 from sktmle.learners.engine import (
+    WHOLE,
     check_gives_probabilities,
     check_regressor,
     configure,
     last_step,
     predict_probabilities,
     predict_values,
+    sample_size,
 )
 
 
@@ -158,6 +164,57 @@ class Density(Kind):
 
     def stitch(self, predictions: Sequence[Distribution], rows: Sequence[Array]) -> Distribution:
         return predictions[0] if len(predictions) == 1 else Stitched(predictions, rows)
+
+
+@dataclass(frozen=True)
+class Survival(Kind):
+    """A classifier of hazards, whose prediction is each row's chance of passing each bin.
+
+    y is twice the number of bins that a row passes, plus one if it then stops and is not censored.
+    """
+
+    baseline: Array  # each bin's unadjusted log odds of stopping
+    pooled: int = 0  # the number of last columns that indicate T
+    whole: int = WHOLE  # the rows of the classifier's table, beyond which it trains on a sample
+    seed: int = 0
+
+    def check(self, learner: Learner, name: str) -> None:
+        check_gives_probabilities(learner, name)
+
+    def adapt(self, learner: Learner, y: Array) -> Learner:
+        return CensoredHazard(learner, self)
+
+    def predict(self, model: Learner, X: Table) -> Array:
+        return survival(model.hazard_.predict(X))
+
+    def row_scores(self, prediction: Array, y: Array) -> Array:
+        heights, rows = np.pad(prediction, [(0, 0), (1, 1)], constant_values=1), np.arange(len(y))
+        return log_mass(heights[rows, y // 2] - y % 2 * heights[rows, y // 2 + 1])
+
+
+class CensoredHazard(BaseEstimator):
+    """A classifier on the table of rows by bins. Once fitted, it is ``hazard_.classifier``."""
+
+    def __init__(self, classifier: Learner, kind: Survival) -> None:
+        self.classifier = classifier
+        self.kind = kind
+
+    def fit(self, X: Table, y: Array, sample_weight: Vector = None, groups: Vector = None) -> Self:
+        kind = self.kind
+        self.hazard_ = DiscreteHazard.fit(
+            self.classifier,
+            X,
+            y // 2,
+            sample_weight,
+            groups,
+            count=len(kind.baseline),
+            max_rows=sample_size(int(np.sum(y // 2 + y % 2)), kind.whole),
+            seed=kind.seed,
+            stops=y % 2 == 1,
+            baseline=kind.baseline,
+            pooled=kind.pooled,
+        )
+        return self
 
 
 def least_squares_weights(residuals: Array, weight: Array) -> Array:
