@@ -34,6 +34,8 @@ SAMPLING = {
     "800,000, and only the trees that correct the splines saw every row. For densities it is all "
     "of 80,000, or 348,000 of 800,000. So time grows more slowly than it would on all rows.",
     "hazards": "the booster trained on 7,500 of each fold's 22,000 hazard rows.",
+    "bins": "the presets were screened, and each hazard's classifier trained on a sample of its "
+    "table of rows by bins.",
     "columns": "the splines chose the columns to search on a sample of at most 5 million cells, "
     "and searched at most 100 of them. Every member trained on all rows.",
 }
@@ -143,6 +145,17 @@ def columns():
     yield from tenfold(name, (10_000, 100), (10_000, 1000), "columns")
 
 
+def survival():
+    work = partial(measure, workloads.churn_fit)
+    base, small = work(CLASSES[0], 100_000), work("SurvivalEffect", 100_000)
+    name = "`make_churn`, default SurvivalEffect, n = 100,000, 20 columns"
+    yield ratio(f"{name}: over a median effect", "2 or less, 1.5 GB", small, base, sampling="bins")
+    large = work("SurvivalEffect", 1_000_000)
+    memory = round(large["added_gb"] / small["added_gb"], 2)
+    name = "The same with ten times the rows, over that"
+    yield ratio(name, "12 or less", large, small, memory=memory, sampling="bins")
+
+
 def linear():
     targets = {"doubleml": "under 1", "cleverly": "under 1", "learners": "1.25 or less"}
     ours, *others = best_in_turns(
@@ -195,7 +208,7 @@ def seconds():
 
 
 RATIOS = [rough, trial, acic, deciles, parallel, doubleml, rows, columns]
-RATIOS += [linear, readout, collaborative]
+RATIOS += [survival, linear, readout, collaborative]
 PARTS = {function.__name__: function for function in (*RATIOS, imports, seconds)}
 
 

@@ -14,12 +14,17 @@ from benchmarks.worlds import QUANTILES, Setting
 
 SETTINGS = 300
 FLOOR = 0.90
+DRAWN = (
+    "`benchmarks/worlds.py` draws {count} settings at random, over the target, the size, the share "
+    "treated, the overlap, the kind of outcome, the level, weights, clusters and missing outcomes. "
+)
 METHOD = (
     "The nuisances are the true ones, or cross-fitted linear and logistic regressions, which are "
     "wrong for most outcomes. The two stages have 60 and 400 samples of a setting, or 20 and 150 "
     "if it has over 20,000 rows."
 )
 REFUSALS = "at least 2", "only one value", "under 2 outcomes", "not a value of T", "each level of T"
+REFUSALS += "has no events", "was followed past"
 ESTIMATORS = {
     "ate": sktmle.AverageTreatmentEffect,
     "ratio": sktmle.AverageTreatmentEffect,
@@ -88,7 +93,7 @@ def cell(number, stage):
     yield rates(Setting.draw(number), number, stage, estimator_for, judge)
 
 
-def search(study, cell, draw, count, targets, method=METHOD, least=0.92):
+def search(study, cell, draw, count, targets, method=METHOD, least=0.92, drawn=None):
     """Report the worst of so many settings, and return the first stage's rates."""
     first = study.run(cell, [{"stage": 0}], count).set_index("seed")
     suspects = first.index[(first["covered"] < least) & (first["warned"] <= 0.6)]
@@ -98,10 +103,9 @@ def search(study, cell, draw, count, targets, method=METHOD, least=0.92):
     quiet = second[second["warned"] <= 0.5].sort_values("covered")
     chance = binom.cdf((quiet["covered"] * quiet["draws"]).round(), quiet["draws"], FLOOR)
     study.add(
-        f"`benchmarks/worlds.py` draws {len(first)} settings at random, over the target, the size, "
-        "the share treated, the overlap, the kind of outcome, the level, weights, clusters and "
-        f"missing outcomes. {method} The {len(second)} that covered under {least:.2f}, and warned "
-        "in at most 60% of fits, then get a second stage of new samples."
+        f"{(drawn or DRAWN + method).format(count=len(first))} The {len(second)} that covered "
+        f"under {least:.2f}, and warned in at most 60% of fits, then get a second stage of new "
+        "samples."
     )
 
     def listing(cells):
@@ -147,6 +151,10 @@ def search(study, cell, draw, count, targets, method=METHOD, least=0.92):
 
 def interval(setting, fitted, X):
     return {"interval": fitted.conf_int().tolist(), **judge(setting, fitted, X)}
+
+
+def interval_alone(setting, fitted, X):
+    return {"interval": fitted.conf_int().tolist()}
 
 
 def canary():

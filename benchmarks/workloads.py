@@ -25,7 +25,7 @@ import sktmle
 from benchmarks import peers, tables
 from benchmarks.experiments import KINDS
 from benchmarks.harness import logistic
-from sktmle.datasets import make_levy, make_spend
+from sktmle.datasets import make_churn, make_levy, make_spend
 from sktmle.methods import CollaborativeTMLE
 
 DECILES = np.arange(1, 10) / 10
@@ -54,6 +54,13 @@ def table(design, n, columns):
 def default_fit(cls, n, columns, design="spend", **options):
     data = table(design, n, columns)
     return lambda: getattr(sktmle, cls)(random_state=0, **options).fit(*data).estimate_
+
+
+def churn_fit(cls, n):
+    """A quantile's estimator gets the same times with no word of censoring."""
+    data = make_churn(n, 20, random_state=0)
+    Y = data.Y["months"] if cls == "QuantileTreatmentEffect" else data.Y
+    return lambda: getattr(sktmle, cls)(random_state=0).fit(data.X, data.T, Y).estimate_
 
 
 def unit(n, columns, design="spend"):
