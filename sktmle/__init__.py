@@ -4,6 +4,7 @@ from sktmle import _migrations, datasets, heterogeneity, methods, sensitivity
 from sktmle.estimators import (
     AverageEffectOnTreated,
     AverageTreatmentEffect,
+    ComplierEffect,
     ExceedanceEffect,
     MissingOutcomeMean,
     MissingOutcomeQuantile,
@@ -58,6 +59,7 @@ __all__ = [
     "BalanceDisplay",
     "BinnedHazardDensity",
     "ByOutcome",
+    "ComplierEffect",
     "ConditionalEffectDisplay",
     "DataWarning",
     "Diagnostics",

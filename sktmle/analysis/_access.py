@@ -68,7 +68,7 @@ def fit_of(
         )
         raise ValueError(
             f"{tool} is for {' and '.join(_NOUNS[kind] for kind in functionals)}, and not for "
-            f"{type(effect).__name__}.{'' if 'survival' in fit.estimand.steps else advice}"
+            f"{type(effect).__name__}.{advice if fit.is_plain_outcome else ''}"
         )
     return fit
 

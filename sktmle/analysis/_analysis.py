@@ -158,7 +158,7 @@ class Analysis:
             [solution.values for solution in solutions],
             estimand.index(outcome.design),
             outcome.design,
-            flags=estimand.flags(solutions[0], outcome),
+            flags=estimand.columns(solutions) | estimand.flags(solutions[0], outcome),
             null=estimand.contrast.null,
             label=estimand.label(outcome),
             resamples=resamples,
@@ -176,7 +176,7 @@ class Analysis:
         if (unbounded := np.isinf(estimates.conf_int()).any(axis=1)).any():
             message = (
                 f"The 95% interval of {estimates._index[unbounded].tolist()} has no bound, as "
-                f"{self.estimand.functional.why_unbounded}."
+                f"{self.estimand.why_unbounded}."
             )
             concerns.append((InferenceWarning, message))
         if not all(value.converged for value in values):

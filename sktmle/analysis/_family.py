@@ -36,7 +36,7 @@ class Family:
     @property
     def columns(self) -> dict[Hashable, Fit]:
         """Those that are not ratios."""
-        return {name: fit for name, fit in self.fits.items() if fit.outcome.denominator is None}
+        return {name: self.fits[name] for name in self.names[: self.n_columns] if name in self.fits}
 
     @property
     def lead(self) -> Fit:

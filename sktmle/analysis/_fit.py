@@ -15,7 +15,14 @@ from sktmle.analysis._analysis import Analysis, Draws
 from sktmle.analysis._bootstrap import bootstrap, simulate
 from sktmle.analysis._subgroups import Subgroups
 from sktmle.checks import RawColumns, changed_rows_message, positivity_concern, sample_ratio_message
-from sktmle.estimands import Estimand, Everyone, Solution, SurvivalProbability, well_followed_times
+from sktmle.estimands import (
+    Compliers,
+    Estimand,
+    Everyone,
+    Solution,
+    SurvivalProbability,
+    well_followed_times,
+)
 from sktmle.exceptions import (
     DataWarning,
     LearnerError,
@@ -139,6 +146,11 @@ class Fit:
     @property
     def estimand(self) -> Estimand:
         return self.analysis.estimand
+
+    @property
+    def is_plain_outcome(self) -> bool:
+        """Do its nuisances model Y itself under each level of T?"""
+        return self.design.uptake is None and not isinstance(self.outcome, CensoredOutcome)
 
     @property
     def lead(self) -> "Fit":
@@ -322,8 +334,10 @@ class Fit:
         return table.assign(share_clipped=problems[0].overlap.share_clipped)
 
     def positivity_bias(self, n_draws: int) -> pd.DataFrame:
-        if "survival" in self.estimand.steps:
-            raise ValueError("positivity_bias() is not defined for a censored outcome.")
+        if not self.is_plain_outcome:
+            raise ValueError(
+                "positivity_bias() is not defined for a censored outcome, or with an instrument."
+            )
         truth, draws = simulate(self.analysis, self.problems()[0], n_draws)
         inference = self.estimates._inference
         errors = inference.scaled(draws) - inference.scaled(truth)
@@ -357,3 +371,9 @@ def survival_curves(fit: Fit, times: Vector = None) -> Estimates:
     return replace(fit, analysis=analysis, draws=None).estimates_of(
         lambda own: own.contrasted(Identity())
     )
+
+
+def complier_parts(fit: Fit) -> Estimates:
+    """The two effects of an instrument, whose ratio the fit gives."""
+    estimand = replace(cast(Compliers, fit.estimand), shows_parts=True)
+    return replace(fit.analysis, estimand=estimand).estimate(fit.problems(), fit.draws)[0]

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from sktmle._typing import Table, Vector
+from sktmle._typing import Array, Table, Vector
 from sktmle.estimands import Estimand
 from sktmle.inputs import CensoredOutcome, Design, Outcome, check_count, check_option, take
 from sktmle.learners.densities import LocationScaleDensity
@@ -80,10 +80,24 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
         needs_tails=functional.needs_tails,
         runner=runner,
     )
+    if design.uptake is not None:
+        return replace(learners, denominator=_of_uptake(learners, design, options))
     if not functional.needs_density or learners.pooled or outcome.has_missing:
         return learners
     own = estimand.population.own_level(design)  # a population of one level shows its outcomes
     return replace(learners, arms=tuple(arm for arm in design.arms if arm != own))
+
+
+def _of_uptake(learners: Learners, design: Design, options: Mapping[str, Any]) -> Learners:
+    learner = options["uptake_learner"]
+    if learner is None and isinstance(options["outcome_learner"], str):
+        learner = options["outcome_learner"]
+    learner, kind = as_outcome_learner(learner, binary=True, name="uptake_learner")
+    # An arm whose uptake is constant needs no model, and a pooled one would blur it.
+    uptake = cast(Array, design.uptake)
+    varies = all(np.ptp(uptake[rows]) for rows in design.rows_by_level)
+    pool_arms = learners.pool_arms if varies else False
+    return replace(learners, outcome=learner, kind=kind, pool_arms=pool_arms, role="uptake")
 
 
 def without_covariates(
@@ -96,6 +110,7 @@ def without_covariates(
         "propensity_learner": propensity if is_known else DummyClassifier(),
         "missingness_learner": DummyClassifier(),
         "outcome_learner": "linear",
+        "uptake_learner": "linear",
         "density_learner": LocationScaleDensity(
             DummyRegressor(), outcome_transform="normal_scores"
         ),

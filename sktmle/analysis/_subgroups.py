@@ -24,6 +24,7 @@ _MISMATCH = 0.1  # the relative error in an arm's total weight that is worth a w
 class Subgroups(Estimand):
     codes: Array
     labels: pd.Index
+    within: Estimand  # what is asked of each group
 
     @classmethod
     def of(cls, estimand: Estimand, labels: Vector, design: Design) -> "Subgroups":
@@ -42,12 +43,14 @@ class Subgroups(Estimand):
         is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
         index = pd.Index(typed_labels(names) if names.dtype.kind == "f" else names)
         index = index.rename(column.name if is_named else "group")
-        return cls(estimand.functional, estimand.contrast, estimand.population, codes, index)
+        return cls(
+            estimand.functional, estimand.contrast, estimand.population, codes, index, estimand
+        )
 
     def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
         """Each group is solved on its own rows, so the cost does not grow with their number."""
         warn_if_own(problem.outcome, self.codes, "This split into subgroups", "labels")
-        within = Estimand(self.functional.settled(problem.outcome), self.contrast, self.population)
+        within = replace(self.within, functional=self.functional.settled(problem.outcome))
         ends = np.cumsum(np.bincount(self.codes, minlength=len(self.labels)))
         parts = [
             self._solve_group(within, problem.within(rows), k, draws)
@@ -90,6 +93,16 @@ class Subgroups(Estimand):
 
     def flags(self, solution: Solution, outcome: Outcome) -> dict[str, Array]:
         return super().flags(solution, outcome) | {"too_small": _is_fragile(solution)}
+
+    def columns(self, solutions: Sequence[Solution]) -> dict[str, Array]:
+        return self.within.columns(solutions)
+
+    @property
+    def why_unbounded(self) -> str:
+        return self.within.why_unbounded
+
+    def label(self, outcome: Outcome) -> str:
+        return self.within.label(outcome)
 
     def on_rows(self, rows: Array) -> Estimand:
         return replace(self, codes=self.codes[rows])

@@ -57,9 +57,8 @@ def warn_of_data(
                 "censoring, and would bias this fit: use SurvivalEffect.",
                 MissingOutcomeWarning,
             )
-        copies = (
-            [text for y in outcome.columns() for text in sample.copies_of_y(y)] if sample else []
-        )
+        columns = outcome.columns().items()
+        copies = [text for pair in columns for text in sample.copies_of(*pair)] if sample else []
         for message in filter(None, [stand_in_message(outcome.observed_values), *copies]):
             warn(message, DataWarning)
 
@@ -105,21 +104,22 @@ class _Sample:
     def copies_of_t(self) -> list[str]:
         design, forms = self.design, [self.design.treatment[self.rows]]
         forms += list(1 * design.indicators[:, self.rows]) if len(design.levels) > 2 else []
+        called = "T" if design.uptake is None else "the instrument"
         is_copy = np.any([_copies(self.ranks, form, _COPY_OF_T) for form in forms], axis=0)
         return [
-            f"Column {name!r} of X is a copy or a near-copy of T, so the arms do not overlap and "
-            "no effect can be told from it. Drop it."
+            f"Column {name!r} of X is a copy or a near-copy of {called}, so the arms do not "
+            "overlap and no effect can be told from it. Drop it."
             for name in self._names(is_copy)
         ]
 
-    def copies_of_y(self, outcome: Outcome) -> list[str]:
+    def copies_of(self, called: str, outcome: Outcome) -> list[str]:
         if not (seen := outcome.observed[self.rows]).any():
             return []
         ranks, rows = self.ranks if seen.all() else _unit_ranks(self.encoded[seen]), self.rows[seen]
         is_copy = _copies(ranks, outcome.y[rows], _COPY_OF_Y, self.design.treatment[rows])
         return [
-            f"Column {name!r} of X is a copy or a near-copy of Y. Unless it was measured before "
-            "the treatment, it hides the effect: drop it."
+            f"Column {name!r} of X is a copy or a near-copy of {called}. Unless it was measured "
+            "before the treatment, it hides the effect: drop it."
             for name in self._names(is_copy)
         ]
 

@@ -121,6 +121,14 @@ class Estimand:
             if own is not None
         }
 
+    def columns(self, solutions: Sequence[Solution]) -> dict[str, Array]:
+        """Further numbers for the summary, from the solutions of all splits."""
+        return {}
+
+    @property
+    def why_unbounded(self) -> str:
+        return self.functional.why_unbounded
+
     # What can be asked
 
     @property

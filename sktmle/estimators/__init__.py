@@ -1,6 +1,7 @@
 """The scikit-learn surface: one target a file."""
 
 from sktmle.estimators._base import CausalEstimator
+from sktmle.estimators._compliers import ComplierEffect
 from sktmle.estimators._means import (
     AverageEffectOnTreated,
     AverageTreatmentEffect,

@@ -99,14 +99,8 @@ class CausalEstimator(Questions, ABC):
             Each row's known chance of being treated, or of each level, in place of a model. The
             columns go in the sorted order of the labels, unless they are named by them.
         """
-        self._forget()
-        with each_warning_once(), limited_threads(), progress(self.verbose):
-            vectors = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
-            outcomes, design = self._prepared(X, T, Y, vectors)
-            with learners_on_cluster() if is_dask(X) else nullcontext():
-                outcomes.train()
-            self._keep(outcomes.fit(self.n_bootstrap), None if X is None else design.X)
-        return self
+        vectors = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
+        return self._fitted(X, T, Y, vectors)
 
     def fit_from_nuisances(
         self,
@@ -132,38 +126,8 @@ class CausalEstimator(Questions, ABC):
         X : default=None
             Needed only by the methods that fit models of their own, such as "ctmle".
         """
-        self._forget()
-        given = nuisances if isinstance(nuisances, Mapping) else {None: nuisances}
-        by_name = {k: tuple(v) if isinstance(v, list | tuple) else (v,) for k, v in given.items()}
-        each = [one for repeats in by_name.values() for one in repeats]
-        if not (each and all(by_name.values()) and all(isinstance(n, Nuisances) for n in each)):
-            raise ValueError("nuisances must be a Nuisances, or an estimator's nuisances_.")
-        if self.n_bootstrap:
-            raise ValueError("n_bootstrap refits every learner, so it needs fit(X, T, Y).")
-        X, (T, Y, sample_weight, groups), order = read_inputs(
-            self.max_train_size, X, T=T, Y=Y, sample_weight=sample_weight, groups=groups
-        )
-        if sizes := {len(one.propensity) for one in each} - {len(T)}:
-            raise ValueError(f"T has {len(T)} rows and the nuisances have {sizes.pop()}.")
-        for one in each:
-            one._check_order(order)
-        with each_warning_once(), limited_threads(), progress(self.verbose):
-            settings, vectors = self._settings(), {"sample_weight": sample_weight, "groups": groups}
-            design, columns = read_design(self._coding(), X, T, Y, **vectors)
-            if earlier := [one.provenance.design for one in each if one.provenance]:
-                left_out = [name for name, value in vectors.items() if value is None]
-                design = replace(design, **earlier[0].shared_with(design, left_out))
-            if not isinstance(nuisances, Mapping):
-                by_name = dict.fromkeys(columns, by_name[None])
-                if len(columns) > 1:
-                    raise ValueError(
-                        f"Y has {len(columns)} columns, so nuisances must be a dict with an entry "
-                        "for each, as the nuisances_ of a fit to them is."
-                    )
-            outcomes = Outcomes.of(order.noted_in(design), columns, self._coding(), *settings)
-            outcomes.reuse(by_name, T)
-            self._keep(outcomes.fit(), design.X)
-        return self
+        vectors = {"sample_weight": sample_weight, "groups": groups}
+        return self._reused(nuisances, X, T, Y, vectors)
 
     def score(
         self,
@@ -182,15 +146,7 @@ class CausalEstimator(Questions, ABC):
         Several outcomes give the mean of their scores. ``groups`` is needed only where the fit
         summed a ratio's rows.
         """
-        fit = self._trained_fit()
-        lead = fit.lead
-        lead.require_models()
-        coding = replace(lead.analysis.coding, fitted=lead.design.levels)
-        vectors = {"sample_weight": sample_weight, "groups": groups if fit.sums_groups else None}
-        X, (T, Y, *others), _ = read_dask(X, T=T, Y=Y, **vectors)
-        X = as_fitted_table(self, X) if lead.design.has_covariates else None
-        design, columns = read_design(coding, X, T, Y, **dict(zip(vectors, others, strict=True)))
-        return fit.score(design if X is not None else design.without_covariates(), columns)
+        return self._scored(X, T, Y, {"sample_weight": sample_weight, "groups": groups})
 
     def predict_propensity(self, X: Table) -> Array:
         """P(T = 1 | X) for new rows, or a column for each of three or more levels.
@@ -201,6 +157,65 @@ class CausalEstimator(Questions, ABC):
         models = fit.require_models()
         models.propensity_model()  # if there is none, say so now and not from a lazy result
         return self._predicted(X, models.predict_propensity, len(fit.design.distinct_levels))
+
+    def _fitted(self, X: Table, T: Vector, Y: Vector, vectors: dict[str, Vector]) -> Self:
+        self._forget()
+        with each_warning_once(), limited_threads(), progress(self.verbose):
+            outcomes, design = self._prepared(X, T, Y, vectors)
+            with learners_on_cluster() if is_dask(X) else nullcontext():
+                outcomes.train()
+            self._keep(outcomes.fit(self.n_bootstrap), None if X is None else design.X)
+        return self
+
+    def _reused(
+        self,
+        nuisances: Repeats | Mapping[Hashable, Repeats],
+        X: Table,
+        T: Vector,
+        Y: Vector,
+        vectors: dict[str, Vector],
+    ) -> Self:
+        self._forget()
+        given = nuisances if isinstance(nuisances, Mapping) else {None: nuisances}
+        by_name = {k: tuple(v) if isinstance(v, list | tuple) else (v,) for k, v in given.items()}
+        each = [one for repeats in by_name.values() for one in repeats]
+        if not (each and all(by_name.values()) and all(isinstance(n, Nuisances) for n in each)):
+            raise ValueError("nuisances must be a Nuisances, or an estimator's nuisances_.")
+        if self.n_bootstrap:
+            raise ValueError("n_bootstrap refits every learner, so it needs fit(X, T, Y).")
+        X, (T, Y, *others), order = read_inputs(self.max_train_size, X, T=T, Y=Y, **vectors)
+        if sizes := {len(one.propensity) for one in each} - {len(T)}:
+            raise ValueError(f"T has {len(T)} rows and the nuisances have {sizes.pop()}.")
+        for one in each:
+            one._check_order(order)
+        with each_warning_once(), limited_threads(), progress(self.verbose):
+            settings, vectors = self._settings(), dict(zip(vectors, others, strict=True))
+            design, columns = read_design(self._coding(), X, T, Y, **vectors)
+            if earlier := [one.provenance.design for one in each if one.provenance]:
+                left_out = [name for name, value in vectors.items() if value is None]
+                design = replace(design, **earlier[0].shared_with(design, left_out))
+            if not isinstance(nuisances, Mapping):
+                by_name = dict.fromkeys(columns, by_name[None])
+                if len(columns) > 1:
+                    raise ValueError(
+                        f"Y has {len(columns)} columns, so nuisances must be a dict with an entry "
+                        "for each, as the nuisances_ of a fit to them is."
+                    )
+            outcomes = Outcomes.of(order.noted_in(design), columns, self._coding(), *settings)
+            outcomes.reuse(by_name, T)
+            self._keep(outcomes.fit(), design.X)
+        return self
+
+    def _scored(self, X: Table, T: Vector, Y: Vector, vectors: dict[str, Vector]) -> float:
+        fit = self._trained_fit()
+        lead = fit.lead
+        lead.require_models()
+        coding = replace(lead.analysis.coding, fitted=lead.design.levels)
+        vectors = vectors if fit.sums_groups else vectors | {"groups": None}
+        X, (T, Y, *others), _ = read_dask(X, T=T, Y=Y, **vectors)
+        X = as_fitted_table(self, X) if lead.design.has_covariates else None
+        design, columns = read_design(coding, X, T, Y, **dict(zip(vectors, others, strict=True)))
+        return fit.score(design if X is not None else design.without_covariates(), columns)
 
     def _coding(self) -> Coding:
         return Coding(self.treated_label, is_effect=False)

@@ -1,6 +1,7 @@
 """Work on each of several outcomes, where one that fails must not cost the others."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TypeVar
 
 from sktmle._progress import tracked
@@ -39,6 +40,21 @@ class Attempts:
         if len(self.failures) == len(self.held):
             self._give_up()
         return found
+
+    @contextmanager
+    def needing(self, name: Hashable) -> Iterator[None]:
+        """With one more item, on which all the outcomes rest. It warns and fails for them all."""
+        if len(self.held) < 2:
+            yield
+            return
+        self.held[name] = []
+        yield
+        if name in self.failures:
+            raise self.failures[name]
+        for text, category in self.held.pop(name):
+            warn(text, category)
+        if len(self.failures) == len(self.held):
+            self._give_up()
 
     def _give_up(self) -> None:
         first = next(iter(self.failures.values()))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -32,12 +33,13 @@ def read_design(
     sample_weight: Vector = None,
     groups: Vector = None,
     propensity: Vector = None,
+    instrument: Vector = None,
 ) -> tuple[Design, dict[Hashable, pd.Series]]:
     """Check the arguments of ``fit`` or ``score``, and give each column of Y under its name."""
     X = None if X is None else as_table(X)
     chances = {} if propensity is None else ByLevel.of(propensity).named("propensity")
     outcomes = {f"Y[{k!r}]": v for k, v in Y.items()} if isinstance(Y, Mapping) else {"Y": Y}
-    vectors = {"sample_weight": sample_weight, "groups": groups}
+    vectors = {"sample_weight": sample_weight, "groups": groups, "instrument": instrument}
     index = common_index(X=X, T=T, **outcomes, **vectors, **chances)
     name, declared = _first_name(T), declared_levels(T)
     if fields := getattr(getattr(Y, "dtype", None), "names", None):
@@ -51,13 +53,20 @@ def read_design(
     T = as_vector(T, "T", None if X is None else X.shape[0])
     if not len(T):
         raise ValueError("T has no rows.")
+    uptake, uptake_name = None, _called(name, "T")
+    if coding.has_instrument:
+        uptake = replace(coding, fitted=coding.fitted and Levels()).read(T)[0]
+        name = _called(_first_name(instrument), "the instrument")
+        T, coding = _read_instrument(instrument, len(T), coding), Coding(fitted=coding.fitted)
     treatment, levels = coding.read(T)
     design = Design(
         X=X,
         treatment=treatment,
         levels=levels.in_order_of(declared),
         arms=tuple(range(len(levels))) if coding.is_effect else (1,),
-        name=name if isinstance(name, str) and name else "T",
+        name=_called(name, "T"),
+        uptake=uptake,
+        uptake_name=uptake_name,
         sample_weight=_read_weights(sample_weight, len(T)),
         groups=as_groups(groups, len(T)),
         propensity=_known_propensity(propensity, treatment, levels),
@@ -85,7 +94,29 @@ def read_outcome(design: Design, name: Hashable, column: pd.Series | pd.DataFram
             raise ValueError(
                 f"Y is NaN in {n_bad} rows where T says that it was observed. Set T to 0 there."
             )
-    return Outcome(design=design, y=y, name=name if isinstance(name, str) and name else "Y")
+    outcome = Outcome(design=design, y=y, name=_called(name, "Y"))
+    if design.uptake is None:
+        return outcome
+    return outcome.over(Outcome(design=design, y=1.0 * design.uptake, name=design.uptake_name))
+
+
+def _called(name: Hashable, default: str) -> str:
+    return name if isinstance(name, str) and name else default
+
+
+def _read_instrument(instrument: Vector, n_rows: int, coding: Coding) -> pd.Series:
+    if instrument is None:
+        raise ValueError(
+            "ComplierEffect needs instrument=, which marks the rows that were offered T. In a "
+            "Pipeline or a search, first call sklearn.set_config(enable_metadata_routing=True)."
+        )
+    column = as_vector(instrument, "instrument", n_rows, "T")
+    if not column.isin([0, 1]).all() or (column.nunique() < 2 and coding.fitted is None):
+        raise ValueError(
+            "instrument must be 1 or True for an offer, and 0 or False for none, with rows of "
+            f"each. It holds {column.drop_duplicates().tolist()[:5]}."
+        )
+    return column
 
 
 def _read_weights(sample_weight: Vector, n_rows: int) -> Array | None:

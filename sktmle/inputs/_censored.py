@@ -57,8 +57,8 @@ class CensoredOutcome(Outcome):
             for arm, weight in weights.items()
         }
 
-    def columns(self) -> list[Outcome]:
-        return [self, Outcome(design=self.design, y=1.0 * self.event)]
+    def columns(self) -> dict[str, Outcome]:
+        return {"Y": self, "Y's event": Outcome(design=self.design, y=1.0 * self.event)}
 
     def sketches(self) -> dict[int, Array]:
         signed = np.where(self.event, self.y, -1 - self.y)

@@ -49,6 +49,8 @@ class Design:
     splits: Sequence[tuple[Array, Array]] | None = None  # None is the papers' in-sample fit
     propensity: Propensity | None = None
     has_covariates: bool = True  # if not, the learners get one constant column for X
+    uptake: Array | None = None  # if the levels are an instrument's: did the row take T?
+    uptake_name: str = "T"
     unsummed: "Design | None" = None  # of groups' totals: the design of the rows themselves
     parent: "Design | None" = None  # of a subgroup: the design of all rows,
     rows: Array | None = None  # and the subgroup's positions there
@@ -152,6 +154,7 @@ class Design:
             self,
             X=X,
             treatment=self.treatment[rows],
+            uptake=None if self.uptake is None else self.uptake[rows],
             sample_weight=None if weight is None else weight / (weight.mean() or 1),
             groups=None if self.groups is None else self.groups[rows],
             splits=None,
@@ -265,11 +268,13 @@ class Outcome:
     @property
     def strata(self) -> Array:
         """The kinds of row that folds should share evenly, from 0 to 2."""
+        if self.design.uptake is not None:
+            return self.design.uptake
         return np.where(self.observed, self.y == 1 if self.is_binary else 0, 2)
 
-    def columns(self) -> "list[Outcome]":
-        """Each column of Y that it holds."""
-        return [self]
+    def columns(self) -> "dict[str, Outcome]":
+        """What X must not hold a copy of, under names for a message."""
+        return {"Y": self} | ({} if self.denominator is None else {"T": self.denominator})
 
     @cached_property
     def sorted_values(self) -> Array:

@@ -189,6 +189,7 @@ class Coding:
     is_effect: bool = True  # if not, T says whether Y is observed
     fitted: Levels | None = None  # for rows that are scored after a fit
     is_censored: bool = False  # Y is an event and its time
+    has_instrument: bool = False  # whose levels are then the arms
 
     def read(self, T: pd.Series) -> tuple[Array, Levels]:
         if self.fitted is not None and self.control_label is not None:

@@ -134,10 +134,12 @@ def as_density_learner(learner: Learner) -> Learner:
     return BinnedHazardDensity(learner) if _classifies(learner) else LocationScaleDensity(learner)
 
 
-def as_outcome_learner(learner: Learner, binary: bool) -> tuple[Learner, Kind]:
+def as_outcome_learner(
+    learner: Learner, binary: bool, name: str = "outcome_learner"
+) -> tuple[Learner, Kind]:
     is_linear = isinstance(learner, str) and learner == "linear"  # least squares, whatever Y is
     stack = SuperLearnerClassifier if binary and not is_linear else SuperLearnerRegressor
-    learner = as_learner(learner, "outcome_learner", stack)
+    learner = as_learner(learner, name, stack)
     if not _classifies(learner):
         return learner, Regression()
     if not binary:

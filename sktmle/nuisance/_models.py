@@ -27,6 +27,7 @@ class FittedModels:
     sees_propensity: bool
     binary: bool
     scoring: Kind | None = None  # the same for any learner's point masses
+    uptake: "FittedModels | None" = None  # those of T, if the arms are an instrument's
 
     def propensity_model(self) -> FittedModel:
         if self.propensity is None:
@@ -83,6 +84,8 @@ class FittedModels:
         weight, y = design.weight, np.where(outcome.observed, outcome.y, np.nan)
         chances, terms = by_row(design.X, partial(self._row_scores, bounds), design.treatment, y)
         total = np.average(chances, weights=weight)
+        if self.uptake is not None and outcome.denominator is not None:
+            total += self.uptake.log_likelihood(outcome.denominator)
         if not (scored := ~np.isnan(terms)).any():
             return float(total)
         mean = np.average(terms[scored], weights=weight[scored])
@@ -99,7 +102,8 @@ class FittedModels:
 
     def by_role(self) -> dict[str, Sequence[FittedModel | None]]:
         """The models that each arm has."""
-        return {"outcome": self.outcomes}
+        uptake = {} if self.uptake is None else {"uptake": self.uptake.outcomes}
+        return {"outcome": self.outcomes} | uptake
 
     def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}

@@ -96,6 +96,8 @@ class Nuisances:
         takes censoring to depend on T alone.
     observation : list or dict with an array of shape (n,) for each level, default=None
         P(Y is seen | T, X), where an effect's outcomes are missing.
+    uptake : list or dict with an array of shape (n,) for each level, default=None
+        For ``ComplierEffect``, whose levels are the instrument's: P(T = 1 | instrument, X).
     folds : array of shape (n,), default=None
         The fold in which each row was held out. The test of no heterogeneity uses it, and the
         methods that refit a model keep to it.
@@ -134,6 +136,7 @@ class Nuisances:
         known: bool = False,
         times: Vector = None,
         censoring: Table = None,
+        uptake: Table = None,
     ) -> None:
         check_option(known, "known", [False, True])
         _, (propensity, outcome, observation, folds), order = read_dask(
@@ -173,6 +176,8 @@ class Nuisances:
         self.provenance = provenance
         self.known = bool(known) or (provenance is not None and provenance.design.is_trial)
         self._names = [replace(given, parts=()) for given in (chances, outcomes, seen)]
+        if uptake is not None:
+            self._denominator = Nuisances(propensity, uptake, folds=folds, known=known)
 
     def __repr__(self) -> str:
         return f"<Nuisances for {len(self.propensity)} rows>"
@@ -237,6 +242,8 @@ class Nuisances:
                 f"These nuisances hold {held}, so this estimator cannot use them. Only the three "
                 "estimators of survival share hazards."
             )
+        if design.uptake is not None and self._denominator is None:
+            raise ValueError("These nuisances have no uptake, which ComplierEffect needs.")
         is_same = own is not None and np.array_equal(own.design.treatment, design.treatment)
         labels = tuple(matched(label, design.levels.labels) for label in self._labels)
         if not is_same and len(labels) == 2 and labels[::-1] == design.levels.labels:
@@ -248,6 +255,7 @@ class Nuisances:
             found.provenance = own if is_same else None
             _warn_if_off_scale(found.outcome, outcome)
             return found
+        is_same &= design.uptake is None or np.array_equal(own.design.uptake, design.uptake)
         if not is_same:
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order."
@@ -280,6 +288,8 @@ class Nuisances:
             columns = list(self.propensity.reshape(len(self.propensity), -1).T)
             found.propensity = levels.propensity(replace(chances, parts=columns), "propensity")
         found.outcome = tuple(levels.arranged(replace(outcomes, parts=self.outcome), "outcome"))
+        if with_propensity and self._denominator is not None:
+            found._denominator = self._denominator._arranged(levels, with_propensity)
         if self.observation is not None:
             seen = replace(seen, parts=self.observation)
             found.observation = levels.arranged(seen, "observation")

@@ -40,6 +40,8 @@ from sktmle.targeting import filled
 
 _TREATMENT, _SEEN = "propensity_learner", "missingness_learner"  # the names of these models
 
+_BELOW = object()  # stands for a denominator among the names of outcomes
+
 Held: TypeAlias = dict[str, list[HeldOut]]  # by the name of the model, and by arm if it is pooled
 Trained: TypeAlias = tuple[FittedModels, list[Outcome]]
 
@@ -59,6 +61,7 @@ class Learners:
     train_size: int | None = None  # if given, the learners get a sample of at most this many rows
     runner: Runner = field(default_factory=Runner)
     denominator: "Learners | None" = None  # of a ratio, whose numerator the others model
+    role: str = "outcome"  # of the model of a mean, for its name in messages
 
     @property
     def pooled(self) -> bool:
@@ -70,7 +73,7 @@ class Learners:
 
     @property
     def outcome_argument(self) -> str:
-        return "density_learner" if isinstance(self.kind, Density) else "outcome_learner"
+        return "density_learner" if isinstance(self.kind, Density) else f"{self.role}_learner"
 
     def is_fast_trial(self, outcome: Outcome) -> bool:
         """Are the chances of each outcome's being seen all known, and its means left to "fast"?"""
@@ -94,17 +97,7 @@ class Learners:
 
     def fit(self, repeats: Sequence[Outcome]) -> Trained:
         """The first repeat's models, and each repeat with its held-out predictions."""
-        if self.denominator is None:
-            return train({0: (self, repeats)}, Attempts())[0]
-        parts = [
-            [one.over(None) for one in repeats],
-            [cast(Outcome, one.denominator) for one in repeats],
-        ]
-        above, below = train(
-            {0: (self, parts[0]), 1: (replace(self.denominator, runner=self.runner), parts[1])},
-            Attempts(),
-        ).values()
-        return above[0], list(map(Outcome.over, above[1], below[1]))
+        return train({0: (self, repeats)}, Attempts())[0]
 
     def refit_outcome(
         self, outcome: Outcome, weights: list[Array] | None = None, column: Array | None = None
@@ -286,7 +279,29 @@ class Learners:
 def train(
     tasks: Mapping[Hashable, tuple[Learners, Sequence[Outcome]]], attempts: Attempts
 ) -> dict[Hashable, Trained]:
-    """The models of several outcomes, which in each repeat share one design and its propensity."""
+    """The models of several outcomes, which in each repeat share one design and its propensity.
+
+    If they have a denominator, they share that too.
+    """
+    first, repeats = next(iter(tasks.values()))
+    if first.denominator is None:
+        return _train(tasks, attempts)
+    parts = {k: (own, [one.over(None) for one in each]) for k, (own, each) in tasks.items()}
+    below = [cast(Outcome, one.denominator) for one in repeats]
+    parts[_BELOW] = replace(first.denominator, runner=first.runner), below
+    with attempts.needing(_BELOW):
+        found = _train(parts, attempts)
+    models, below = found.pop(_BELOW)
+    uptake = None if below[0].design.uptake is None else replace(models, propensity=None)
+    return {
+        name: (replace(own, uptake=uptake), list(map(Outcome.over, above, below)))
+        for name, (own, above) in found.items()
+    }
+
+
+def _train(
+    tasks: Mapping[Hashable, tuple[Learners, Sequence[Outcome]]], attempts: Attempts
+) -> dict[Hashable, Trained]:
     first, repeats = next(iter(tasks.values()))
     known = _in_closed_form(tasks)
     is_batch = len(tasks) == 1 and not any(known[name][0] for name in tasks)
@@ -333,9 +348,9 @@ def _in_closed_form(
 ) -> dict[Hashable, list[Held]]:
     """For each repeat of each outcome, its predictions if "linear" can give them all at once."""
     known: dict[Hashable, list[Held]] = {k: [{} for _ in own] for k, (_, own) in tasks.items()}
-    learners, [first, *_] = next(iter(tasks.values()))
-    if not learners._is_closed_form(first.design):
+    if not (tasks := {k: t for k, t in tasks.items() if t[0]._is_closed_form(t[1][0].design)}):
         return known
+    learners, [first, *_] = next(iter(tasks.values()))
     # Rare levels' effects must be learned for each outcome in turn. A trial can do without them.
     ridge = SharedRidge(first.design, level_codes=not learners.knows_propensity)
     if ridge.encoder.code_columns():
@@ -345,5 +360,5 @@ def _in_closed_form(
     for k, outcomes in enumerate(zip(*(own for _, own in tasks.values()), strict=True)):
         found = ridge.cross_fit(outcomes, learners.train_size, is_final)
         for name, by_arm in zip(tasks, found, strict=True):
-            known[name][k][learners.outcome_argument] = by_arm
+            known[name][k][tasks[name][0].outcome_argument] = by_arm
     return known

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sktmle._progress import tracked
-from sktmle.analysis import Family, Fit
+from sktmle.analysis import Family, Fit, complier_parts
 from sktmle.exceptions import held_warnings, merged
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import AIPW
@@ -20,6 +20,7 @@ from sktmle.report._sections import (
     arms_section,
     concerns_section,
     method_section,
+    parts_section,
     precision_section,
     result_section,
 )
@@ -84,7 +85,9 @@ def _in_depth(fit: Fit, n_refits: int | str) -> Report:
     sections = [
         result_section(fit.estimates, shown, contrast, outcome, plots[:1]),
         concerns_section(concerns, outcome),
-        arms_section(fit, shown.get("arms")),
+        parts_section(fit, shown["parts"])
+        if "parts" in shown
+        else arms_section(fit, shown.get("arms")),
         precision_section(shown, contrast, outcome.design),
         Section("How far the result moves with the folds", [folds.description]),
         method_section(fit.analysis.method._name, diagnostics, outcome.design, plots[1:]),
@@ -95,6 +98,8 @@ def _in_depth(fit: Fit, n_refits: int | str) -> Report:
 
 def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
     tables = {"estimate": fit.estimates.summary(), "unadjusted": _unadjusted(fit)}
+    if fit.design.uptake is not None:
+        return tables | {"parts": complier_parts(fit).summary()}
     if len(fit.design.arms) == 1:
         return tables
     try:

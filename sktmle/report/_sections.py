@@ -84,7 +84,7 @@ def concerns_section(found: list[str], outcome: Outcome) -> Section:
             f"No check can see a common cause of {outcome.design.name} and {outcome.name} that is "
             "missing from X."
         )
-        if not is_censored:
+        if not is_censored and outcome.design.uptake is None:
             notes[-1] += " sktmle.sensitivity shows how strong one would have to be."
     if is_censored:
         notes.append(
@@ -126,6 +126,18 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
         f"Each value is what that population would show under that level of {design.name}."
     )
     return Section("Arms", notes, text_table(columns))
+
+
+def parts_section(fit: Fit, table: pd.DataFrame) -> Section:
+    design = fit.design
+    columns = [("", [f"effect of {design.name} on {fit.outcome.name}", "share of compliers"])]
+    notes = [
+        f"The compliers' effect is the first of these over the second. {design.sizes_in_words}",
+        f"It assumes that {design.name} changes {fit.outcome.name} only through "
+        f"{design.uptake_name}, and moves {design.uptake_name} in one direction for all rows. No "
+        "check can confirm that.",
+    ]
+    return Section("The offer", notes, text_table(columns + _with_interval(table, "estimate")))
 
 
 def precision_section(tables: dict[str, pd.DataFrame], contrast: str, design: Design) -> Section:

@@ -184,6 +184,14 @@ def _skew(found: Value, parts: Sequence[Value], gradient: Array) -> Skew:
     return difference.measured_skew(signs.tolist() if is_by_arm else ())
 
 
+def quotient(above: Value, below: Value) -> Value:
+    """The ratio of any two values, with an interval that holds however near zero the second is."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.float64(above.estimate) / below.estimate if below.estimate else np.nan
+        found = combine([above, below], float(ratio), np.array([1, -ratio]) / below.estimate)
+        return replace(found, shape=_fieller(found, below)) if found.has_influence else found
+
+
 def _fieller(lift: Value, control: Value) -> Fieller:
     pair = lift.influence, control.influence_on(lift.units)
     matrix = lift.units.covariance(*pair)

@@ -13,7 +13,14 @@ _WIDTH = 6.4  # inches, as is matplotlib's default
 _LONGEST = 36  # characters of a row's label, beyond which no room is left for the plot
 
 _AT = {"quantile": "at quantile", "threshold": "over", "horizon": "to"}
-_CONTRASTS = ("difference", "ratio", "odds_ratio", "lift", "mean")  # which name no metric
+_CONTRASTS = (
+    "difference",
+    "ratio",
+    "odds_ratio",
+    "lift",
+    "mean",
+    "complier_effect",
+)  # which name no metric
 
 Columns: TypeAlias = list[tuple[str, list[str]]]  # of a table: each one's heading and cells
 

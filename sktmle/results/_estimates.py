@@ -13,6 +13,7 @@ from sktmle._docstrings import fill_doc
 from sktmle._typing import Array, Axes
 from sktmle.exceptions import each_warning_once, held_messages, held_warnings, merged
 from sktmle.inference import (
+    Fieller,
     Inference,
     Splits,
     Value,
@@ -413,7 +414,9 @@ class Estimates(Summaries):
         def again(value: Value) -> Value:
             if value.arms:
                 return replace(contrast(*value.arms), is_fragile=value.is_fragile)
-            return value.linearised() if isinstance(contrast, Difference) else _unknown_like(value)
+            if not isinstance(contrast, Difference):
+                return _unknown_like(value)
+            return value if isinstance(value.shape, Fieller) else value.linearised()
 
         with held_warnings(), limited_threads():
             splits = [list(map(again, values)) for values in self._values or ()]

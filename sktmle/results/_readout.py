@@ -104,6 +104,9 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section:
         plots.append(EffectDisplay._of_lifts(shown, tests))
     else:
         columns += _with_interval(rows, "difference", "estimate")
+    if "complier_share" in rows:
+        columns.append(("offer's effect", _numbers_as_text(rows["offer_effect"])))
+        columns.append(("compliers", list(map(_percent, rows["complier_share"]))))
     if has_lifts and (rows["lift"].isna() & rows["difference"].notna()).any():
         notes.append("A row with no positive control has no lift. Its difference is further down.")
     if "p_value" in rows:
