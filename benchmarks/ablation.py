@@ -27,8 +27,8 @@ STACKS = {
 DESIGNS = [name for name in panel.TUNING if not name.startswith("kang")] + ["rough", "stores"]
 # Each design with its number of draws. The last three are what balancing, the final regression and
 # screening are for.
-EFFECTS = dict.fromkeys(["small", "poor_overlap", "levy_case1", "kinks", "rules", "steps"], 60)
-EFFECTS |= {"stores": 16, "lognormal trial": 100, "rough": 6}
+EFFECTS = dict.fromkeys(["small", "poor_overlap", "levy_case1", "kinks", "rules", "steps"], 40)
+EFFECTS |= {"stores": 10, "lognormal trial": 60, "rough": 4}
 
 
 def draw(design, seed):
@@ -129,7 +129,7 @@ def members(seed, design, uci=None):
 def additions(seed, design):
     X, T, Y, truth = draw(design, seed)
     variants = {"all": ("default", [])} | {f"without {k}": ("default", [k]) for k in ADDITIONS}
-    if design in tables.TABLES or seed < 30:
+    if design in tables.TABLES or seed < 20:
         variants |= {'"fast"': ("fast", []), '"thorough"': ("thorough", [])}
     kinds = "classifier", "classifier" if np.isin(Y, (0, 1)).all() else "regressor"
     with watched():

@@ -100,6 +100,30 @@ def cleverly(target, X, T, Y, seed, learners=None):
     return result.psi, *result.ci
 
 
+def cleverly_shift(X, T, Y, shift, seed):
+    import cleverly as cl
+    from cleverly.interventions import Shift
+
+    frame = pd.DataFrame(X).add_prefix("x")
+    design = cl.PointTreatment(
+        outcome="Y", treatment="T", adjustment=tuple(frame), treatment_kind="continuous"
+    )
+    policies = [
+        Shift(delta, cap=None, name=name) for name, delta in {"now": 0.0, "up": shift}.items()
+    ]
+    study = cl.CausalStudy(frame.assign(T=T, Y=Y), design=design)
+    (outcome, classifier), margin = _learners(Y), np.ptp(Y) / 10
+    results = study.identify(cl.ModifiedTreatmentPolicyEffect(policies)).estimate(
+        outcome_learner=outcome,
+        treatment_learner=classifier,
+        n_folds=5,
+        q_bounds=(Y.min() - margin, Y.max() + margin),
+        random_state=seed,
+    )
+    [result] = (one for name, one in results.estimates.items() if name.startswith("ate"))
+    return result.psi, *result.ci
+
+
 def cuped(users, covariates):
     """tea-tasting's standard errors. ``covariates`` names each metric's earlier value."""
     import tea_tasting

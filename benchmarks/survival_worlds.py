@@ -1,6 +1,6 @@
 """Designs with a censored time: a few fixed ones, and random ones for the stress search."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import sktmle
+from benchmarks.worlds import changed_fields
 
 TARGETS = "survival", "restricted mean", "quantile", "band"
 
@@ -36,6 +37,7 @@ class FollowUp:
     wrong: str = ""  # "hazard", or "weights" for both of the other models
 
     fitted = True
+    __str__ = changed_fields
 
     @classmethod
     def draw(cls, number):
@@ -64,13 +66,6 @@ class FollowUp:
             contrast=pick("difference", "difference", "ratio"),
             wrong=pick("", "", "hazard", "weights"),
         )
-
-    def __str__(self):
-        changed = (
-            f for f in fields(self) if getattr(self, f.name) != f.default or f.name == "target"
-        )
-        values = ((f.name.replace("_", " "), getattr(self, f.name)) for f in changed)
-        return ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in values)
 
     @property
     def is_healthy(self):

@@ -4,7 +4,7 @@ X has three standard normal columns. A latent outcome is normal given X and T, a
 function of it, which makes Y binary, rare, a count, mostly zero, rounded or heavy-tailed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 
 import numpy as np
@@ -267,3 +267,12 @@ def _chance_of_seeing(X, arm):
 @cache
 def quadrature():
     return ndtri(qmc.Sobol(3, seed=0).random_base2(17))
+
+
+def changed_fields(setting):
+    """A setting in words: its target, and each field that is not at its default."""
+    names = [f.name for f in fields(setting) if getattr(setting, f.name) != f.default]
+    values = {k.replace("_", " "): getattr(setting, k) for k in ["target", *names]}
+    return ", ".join(
+        f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in values.items()
+    )

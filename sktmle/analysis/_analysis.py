@@ -11,7 +11,7 @@ from sktmle.analysis._setup import TrainSize, choose_learners, row_limit, too_ma
 from sktmle.checks import Concern, Populations
 from sktmle.estimands import Estimand, Mean, MeanRatio, Solution, narrower_populations
 from sktmle.exceptions import InferenceWarning, TargetingWarning, warn
-from sktmle.inputs import Coding, Design, Outcome, check_option
+from sktmle.inputs import Coding, Design, DoseDesign, Outcome, check_option
 from sktmle.learners.engine import draw_seed, spawn_seeds
 from sktmle.methods import ForEveryone, Method, Problem
 from sktmle.nuisance import Learners, arm_sizes, check_clip, fold_labels, make_arms, make_folds
@@ -57,6 +57,7 @@ class Analysis:
             f"method={method._name!r}": "X" in method._needs,
             "cross_fit=False": not cross_fit,
             "TreatmentEffectVariance": "variance" in estimand.steps,
+            "A dose": isinstance(outcome.design, DoseDesign),
         }
         needs_all = next((name for name, applies in reasons.items() if applies), None)
         size = train_size(options["max_train_size"], outcome, learners, needs_all)

@@ -36,6 +36,7 @@ from sktmle.inference import Splits, discrete_positions, median_weights
 from sktmle.inputs import (
     CensoredOutcome,
     Design,
+    DoseDesign,
     Levels,
     Outcome,
     declared_levels,
@@ -99,8 +100,8 @@ class Fit:
             warn(message, PositivityWarning)
         estimates, solutions = analysis.estimate(problems, draws)
         values = [value for solution in solutions for value in solution.values]
-        confounding = []
-        if isinstance(analysis.method, Efficient) and not design.is_trial:
+        confounding, is_dose = [], isinstance(design, DoseDesign)
+        if isinstance(analysis.method, Efficient) and not (design.is_trial or is_dose):
             stderr, index = estimates._inference.stderr, estimates._index
             confounding = (raw or RawColumns(design)).messages(
                 first.outcome, first.overlap, solutions[0].values, stderr, index
@@ -150,7 +151,10 @@ class Fit:
     @property
     def is_plain_outcome(self) -> bool:
         """Do its nuisances model Y itself under each level of T?"""
-        return self.design.uptake is None and not isinstance(self.outcome, CensoredOutcome)
+        is_special = isinstance(self.outcome, CensoredOutcome) or isinstance(
+            self.design, DoseDesign
+        )
+        return self.design.uptake is None and not is_special
 
     @property
     def lead(self) -> "Fit":
@@ -252,7 +256,9 @@ class Fit:
 
     def of_learners(self) -> Attributes:
         """The estimator's attributes that come from the learners."""
-        found = {"nuisances_": self.nuisances, "raw_propensity_": self.nuisances[0].propensity}
+        found: Attributes = {"nuisances_": self.nuisances}
+        if not isinstance(self.design, DoseDesign):
+            found["raw_propensity_"] = self.nuisances[0].propensity
         if (models := self.models) is None:
             return found
         for role, by_arm in models.by_role().items():
@@ -336,7 +342,8 @@ class Fit:
     def positivity_bias(self, n_draws: int) -> pd.DataFrame:
         if not self.is_plain_outcome:
             raise ValueError(
-                "positivity_bias() is not defined for a censored outcome, or with an instrument."
+                "positivity_bias() is not defined for a censored outcome, for a dose, or with an "
+                "instrument."
             )
         truth, draws = simulate(self.analysis, self.problems()[0], n_draws)
         inference = self.estimates._inference

@@ -10,14 +10,24 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from sktmle._typing import Array, Table, Vector
 from sktmle.estimands import Estimand
-from sktmle.inputs import CensoredOutcome, Design, Outcome, check_count, check_option, take
+from sktmle.inputs import (
+    CensoredOutcome,
+    Design,
+    DoseDesign,
+    Outcome,
+    check_count,
+    check_option,
+    take,
+)
 from sktmle.learners.densities import LocationScaleDensity
 from sktmle.learners.engine import Runner
 from sktmle.learners.stacking import Classification, Density, Kind
 from sktmle.nuisance import (
+    DoseLearners,
     Learners,
     SurvivalLearners,
     as_density_learner,
+    as_dose_learner,
     as_hazard_learner,
     as_outcome_learner,
     as_probability_learner,
@@ -40,7 +50,10 @@ _FEWEST_ROWS = 100  # to train on, so that each fold has some rows of each arm
 def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, Any]) -> Learners:
     """From an estimator's parameters. Those that it lacks have no part in its target."""
     design, functional = outcome.design, estimand.functional
-    propensity = as_propensity_learner(options.get("propensity_learner"), design)
+    if is_dose := isinstance(design, DoseDesign):
+        propensity = as_dose_learner(options["dose_learner"])
+    else:
+        propensity = as_propensity_learner(options.get("propensity_learner"), design)
     check_option(pool_arms := options.get("pool_arms", False), "pool_arms", ["auto", True, False])
     adjust = options.get("adjust_for_propensity", False)
     check_option(adjust, "adjust_for_propensity", [False, True])
@@ -69,7 +82,7 @@ def choose_learners(outcome: Outcome, estimand: Estimand, options: Mapping[str, 
     missingness = options.get("missingness_learner")
     if missingness is None and is_preset(learner) and learner._preset == "linear":
         missingness = "linear"  # the default would take far longer than all the rest
-    learners = Learners(
+    learners = (DoseLearners if is_dose else Learners)(
         propensity=propensity,
         missingness=as_probability_learner(missingness, "missingness_learner"),
         outcome=learner,
@@ -104,6 +117,8 @@ def without_covariates(
     options: Mapping[str, Any], design: Design, estimand: Estimand
 ) -> dict[str, Any]:
     """The parameters for X=None. Each model is then an arm's own average, and needs no folds."""
+    if isinstance(design, DoseDesign):  # whose models still have the dose to learn from
+        return dict(options)
     propensity = options["propensity_learner"]
     is_known = design.propensity is not None or isinstance(propensity, Real | Mapping)
     return dict(options) | {

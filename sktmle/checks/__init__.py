@@ -4,6 +4,7 @@ from sktmle.checks._assignment import changed_rows_message, sample_ratio_message
 from sktmle.checks._audit import warn_of_data
 from sktmle.checks._balance import IMBALANCE, check_balance, profile
 from sktmle.checks._confounding import RawColumns
+from sktmle.checks._doses import dose_overlap
 from sktmle.checks._influence import check_influence, concentration_message
 from sktmle.checks._models import (
     chance_limit,

@@ -9,7 +9,7 @@ from scipy.stats import kruskal
 from sktmle._typing import Array
 from sktmle.checks._models import Check, shown_propensity
 from sktmle.checks._words import named
-from sktmle.inputs import CensoredOutcome, Outcome
+from sktmle.inputs import CensoredOutcome, DoseDesign, Outcome
 
 # Under lognormal and Pareto tails, three rows pass this share in most samples just where an
 # interval's coverage falls below 0.90.
@@ -42,6 +42,8 @@ def check_influence(
             "variance_share": _shares(_telling(outcome, influence, variances)).max(axis=1),
         }
     )
+    if isinstance(design, DoseDesign):
+        table = table.assign(T=design.dose).drop(columns="propensity")
     message = concentration_message(outcome, influence, variances, index=index)
     top = table[table["variance_share"] > 0].nlargest(5, "variance_share").rename_axis("row")
     return top, [message] if message else []
@@ -101,6 +103,8 @@ def _share_of_y(outcome: Outcome) -> float:
 def _are_alike(outcome: Outcome) -> bool:
     """Can each arm take the others' outcomes as a guide to the tail of its own?"""
     by_arm = [y for y in map(outcome.values_in, outcome.design.arms) if len(y)]
+    if isinstance(outcome.design, DoseDesign):  # whose arms are the same rows
+        return False
     if len(by_arm) < 2 or len(outcome.whole.observed_values) < _LENDING_ROWS:
         return False
     if _share_of_y(outcome.whole) < _LIGHT_TAIL_SHARE:

@@ -5,8 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sktmle.checks._doses import dose_concern
 from sktmle.checks._rules import point_to_rows
-from sktmle.inputs import Design, Outcome
+from sktmle.inputs import Design, DoseDesign, Outcome
 from sktmle.nuisance import Overlap, TargetPopulation, make_arms
 
 Populations: TypeAlias = Iterable[tuple[str, TargetPopulation]]  # each with its option's name
@@ -25,6 +26,8 @@ def trial_size(design: Design, target: TargetPopulation) -> float:
 def positivity_concern(outcome: Outcome, overlap: Overlap, others: Populations = ()) -> str:
     """Words for poor overlap, or nothing. They offer those of the ``others`` that would mend it."""
     design = outcome.design
+    if isinstance(design, DoseDesign):
+        return dose_concern(design, overlap)
     if _is_remote(design, overlap):
         return (
             "Overlap is poor: hardly any rows could have had each level of T, so even the "

@@ -8,7 +8,7 @@ import pandas as pd
 
 Concern: TypeAlias = tuple[type[Warning], str]
 
-_POINTS = "threshold", "horizon"
+_POINTS = "threshold", "horizon", "dose"
 
 
 def number(value: float) -> str:

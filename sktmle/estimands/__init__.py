@@ -1,6 +1,7 @@
 """An estimate is a contrast of a functional of each arm's outcome, over a population."""
 
 from sktmle.estimands._compliers import Compliers
+from sktmle.estimands._doses import MeanAtDoses, OfDose, Shifts
 from sktmle.estimands._estimand import Estimand, crossed
 from sktmle.estimands._functionals import Functional, Solution
 from sktmle.estimands._means import FEWEST_EVENTS, Mean

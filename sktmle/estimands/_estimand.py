@@ -36,7 +36,7 @@ class Estimand:
     def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
         """The contrasts of the arms' values. ``draws`` holds the bootstrap's ``statistics``."""
         design, present, size = problem.design, problem.overlap.levels, self.functional.size
-        found = self.functional.solve(problem) if present else Solution([])
+        found = self.by_arm(problem) if present else Solution([])
         by_level = {level: found.values[k * size :][:size] for k, level in enumerate(present)}
         for level in set(design.arms) - set(present):  # a subgroup may have too few rows of an arm
             absent = Value.unknown(design.units, design.levels.labels[level])
@@ -59,6 +59,9 @@ class Estimand:
         arm_estimates = np.array([[v.estimate for v in by_level[level]] for level in design.arms])
         has_errors = draws is not None or all(value.has_influence for value in found.values)
         return Solution(values, concerns, found.attributes, arm_estimates, has_errors)
+
+    def by_arm(self, problem: Problem) -> Solution:
+        return self.functional.solve(problem)
 
     def _concerns(
         self, problem: Problem, compared: list[tuple[Value, ...]], values: list[Value], warned: bool

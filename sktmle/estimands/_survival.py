@@ -15,7 +15,7 @@ from sktmle.estimands._means import FEWEST_EVENTS
 from sktmle.estimands._quantiles import quantile_value, quantile_words
 from sktmle.exceptions import InferenceWarning, PositivityWarning, SmallSampleWarning
 from sktmle.inference import ArmTerm, Crossing, Value
-from sktmle.inputs import CensoredOutcome, Outcome, as_array, as_levels
+from sktmle.inputs import CensoredOutcome, Outcome, as_amounts, as_levels
 from sktmle.learners.densities import find_point_masses
 from sktmle.methods import Problem
 from sktmle.nuisance import TINY, CumulativeHazard, Hazards
@@ -178,17 +178,12 @@ class _AtHorizons(OfSurvival):
 
     @property
     def index(self) -> pd.Index:
-        try:
-            times = np.atleast_1d(as_array(self.horizons))
-        except (TypeError, ValueError):
-            times = np.empty(0)
-        is_numeric = times.ndim == 1 and times.size and times.dtype.kind in "iuf"
-        if not (is_numeric and np.all(np.isfinite(times) & (times >= 0))):
+        if not np.all(np.isfinite(times := as_amounts(self.horizons)) & (times >= 0)):
             raise ValueError(
                 f"{self.argument} must be one or more numbers of 0 or more, in the unit of Y's "
                 f"time; got {self.horizons!r}."
             )
-        return pd.Index(times.astype(float), name="horizon")
+        return pd.Index(times, name="horizon")
 
     def resolved(self, outcome: Outcome) -> Self:
         super().resolved(outcome := cast(CensoredOutcome, outcome))

@@ -2,6 +2,7 @@
 
 from sktmle.estimators._base import CausalEstimator
 from sktmle.estimators._compliers import ComplierEffect
+from sktmle.estimators._doses import DoseResponse, QuantileShiftEffect, ShiftEffect
 from sktmle.estimators._means import (
     AverageEffectOnTreated,
     AverageTreatmentEffect,

@@ -39,7 +39,7 @@ Repeats: TypeAlias = Nuisances | Sequence[Nuisances]
 
 
 @dataclass(eq=False, repr=False)
-class CausalEstimator(Questions, ABC):
+class Estimator(Questions, ABC):
     """A subclass adds its own parameters, and says in ``_estimand`` what they ask for."""
 
     # scikit-learn would take T for metadata, and leaves the name Y out of its own requests.
@@ -52,7 +52,6 @@ class CausalEstimator(Questions, ABC):
         **dict.fromkeys(["Y", "sample_weight", "groups"], True),
     }
 
-    propensity_learner: Learner = None
     _: KW_ONLY
     method: str | Method = "tmle"
     cross_fit: bool = True
@@ -60,7 +59,6 @@ class CausalEstimator(Questions, ABC):
     n_repeats: int = 1
     max_train_size: int | str | None = "auto"
     propensity_clip: float | str = "auto"
-    treated_label: Hashable = None
     n_bootstrap: int = 0
     random_state: Seed = None
     n_jobs: int | None = None
@@ -68,6 +66,9 @@ class CausalEstimator(Questions, ABC):
 
     @abstractmethod
     def _estimand(self) -> Estimand: ...
+
+    @abstractmethod
+    def _coding(self) -> Coding: ...
 
     def fit(
         self,
@@ -148,16 +149,6 @@ class CausalEstimator(Questions, ABC):
         """
         return self._scored(X, T, Y, {"sample_weight": sample_weight, "groups": groups})
 
-    def predict_propensity(self, X: Table) -> Array:
-        """P(T = 1 | X) for new rows, or a column for each of three or more levels.
-
-        It is the folds' mean, neither calibrated nor clipped. A Dask table gives a lazy Dask array.
-        """
-        fit = self._trained_fit().lead
-        models = fit.require_models()
-        models.propensity_model()  # if there is none, say so now and not from a lazy result
-        return self._predicted(X, models.predict_propensity, len(fit.design.distinct_levels))
-
     def _fitted(self, X: Table, T: Vector, Y: Vector, vectors: dict[str, Vector]) -> Self:
         self._forget()
         with each_warning_once(), limited_threads(), progress(self.verbose):
@@ -217,9 +208,6 @@ class CausalEstimator(Questions, ABC):
         design, columns = read_design(coding, X, T, Y, **dict(zip(vectors, others, strict=True)))
         return fit.score(design if X is not None else design.without_covariates(), columns)
 
-    def _coding(self) -> Coding:
-        return Coding(self.treated_label, is_effect=False)
-
     def _settings(self) -> tuple[Estimand, Method, dict[str, Any]]:
         """From copies of the parameters, so that no later edit can reach the fit."""
         if check_count(self.n_repeats, "n_repeats", 1) > 1 and not self.cross_fit:
@@ -263,6 +251,28 @@ class CausalEstimator(Questions, ABC):
 
     def __sklearn_tags__(self) -> Tags:
         return inherit_input_tags(super().__sklearn_tags__(), list(self._learners().values()))
+
+
+@dataclass(eq=False, repr=False)
+class CausalEstimator(Estimator):
+    """An estimator whose T has levels."""
+
+    propensity_learner: Learner = None
+    _: KW_ONLY
+    treated_label: Hashable = None
+
+    def predict_propensity(self, X: Table) -> Array:
+        """P(T = 1 | X) for new rows, or a column for each of three or more levels.
+
+        It is the folds' mean, neither calibrated nor clipped. A Dask table gives a lazy Dask array.
+        """
+        fit = self._trained_fit().lead
+        models = fit.require_models()
+        models.propensity_model()  # if there is none, say so now and not from a lazy result
+        return self._predicted(X, models.predict_propensity, len(fit.design.distinct_levels))
+
+    def _coding(self) -> Coding:
+        return Coding(self.treated_label, is_effect=False)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -181,4 +181,36 @@ HAZARD_ATTRIBUTES = """
         events, or under 10 rows censored before the end, as each arm's own curve is then used.
 """
 
+DOSE = """
+    dose_learner : classifier, density, regressor or preset name, default=None
+        The model for how much likelier a dose is under the policy than today, given X. A classifier
+        learns to tell each row from its copy at the new dose. A density, or a regressor that is
+        wrapped in ``LocationScaleDensity``, models T given X.
+"""
+
+SHIFT = """
+    shift, scale : float or list of float, default=None
+        What is added to each dose, or what it is multiplied by. Give one of the two.
+    limits : (float, float), default=None
+        A row keeps its dose if the new one would lie outside these. Either may be None.
+    method : str or ``TMLE``, default="tmle"
+        "tmle" or "aipw".
+"""
+
+DOSE_COMMON = """
+    cross_fit, cv, n_repeats, n_bootstrap, random_state, n_jobs, verbose
+        As in ``AverageTreatmentEffect``.
+    max_train_size : "auto", int or None, default="auto"
+        The learners need all rows, so a table with more than this is refused.
+    propensity_clip : "auto" or float, default="auto"
+        No weight passes the inverse of this. "auto" is 5 / (√n ln n), but at most 0.1.
+
+    Attributes
+    ----------
+    estimate_, stderr_, covariance_, influence_, stderr_steps_, stacking_weights_, nuisances_
+        As in ``AverageTreatmentEffect``.
+    density_ratios_ : ndarray of shape (n_rows, n_changes)
+        Each row's weight, before clipping. ``diagnostics()`` sums them up.
+"""
+
 PARTS = {name.lower(): text for name, text in globals().items() if name.isupper()}

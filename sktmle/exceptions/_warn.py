@@ -6,6 +6,7 @@ list that belongs to the thread. Those of other code meet the user's filters as 
 that list at the point where Python would have printed them.
 """
 
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -106,7 +107,15 @@ def each_warning_once() -> Iterator[None]:
             texts = list(dict.fromkeys(text for text, own in held if own is category))
             if (rest := len(texts) - _MOST_SHOWN) > 0:
                 texts[_MOST_SHOWN:] = [f"And {rest} more."]
-            warnings.warn("\n".join(texts), category, stacklevel=4)
+            warnings.warn("\n".join(texts), category, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """That of the nearest caller outside the package, above a context manager's own frames."""
+    frame, level = sys._getframe(4), 4
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sktmle."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 @contextmanager

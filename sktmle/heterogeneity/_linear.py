@@ -29,7 +29,7 @@ _SLIGHT = 0.04
 def mean_effect_fit(effect: CausalEstimator, tool: str, X: Table = None) -> Fit:
     """The fit, as one of a difference of means."""
     fit = fit_of(effect, tool, X=X)
-    if not isinstance(fit.estimand.functional, Mean):
+    if not (isinstance(fit.estimand.functional, Mean) and fit.is_plain_outcome):
         fit_of(effect, tool, Mean)  # which refuses it
     if len(fit.design.arms) < 2:
         raise ValueError(f"{tool} compares levels of a treatment, and this fit has only one.")

@@ -11,6 +11,7 @@ import pandas as pd
 from sktmle._typing import Array, Table, Vector
 from sktmle.inputs._censored import event_and_time, read_censored
 from sktmle.inputs._design import Design, Outcome, Propensity
+from sktmle.inputs._doses import DoseDesign, policy_levels
 from sktmle.inputs._fingerprints import Fingerprint, index_hash
 from sktmle.inputs._outcome_text import as_numeric
 from sktmle.inputs._table import as_array, as_table, column_names, get_column, is_frame
@@ -58,12 +59,18 @@ def read_design(
         uptake = replace(coding, fitted=coding.fitted and Levels()).read(T)[0]
         name = _called(_first_name(instrument), "the instrument")
         T, coding = _read_instrument(instrument, len(T), coding), Coding(fitted=coding.fitted)
-    treatment, levels = coding.read(T)
+    if coding.policies:
+        if propensity is not None:
+            raise ValueError("propensity= gives chances of levels, and is not defined for a dose.")
+        treatment, (levels, arms) = np.ones(len(T), dtype=int), policy_levels(coding.policies)
+    else:
+        treatment, levels = coding.read(T)
+        arms = tuple(range(len(levels))) if coding.is_effect else (1,)
     design = Design(
         X=X,
         treatment=treatment,
         levels=levels.in_order_of(declared),
-        arms=tuple(range(len(levels))) if coding.is_effect else (1,),
+        arms=arms,
         name=_called(name, "T"),
         uptake=uptake,
         uptake_name=uptake_name,
@@ -72,6 +79,8 @@ def read_design(
         propensity=_known_propensity(propensity, treatment, levels),
         fingerprint=Fingerprint.of(X if coding.fitted is None else None, index),
     )
+    if coding.policies:
+        design = DoseDesign.of(design, T, coding.policies, is_fitting=coding.fitted is None)
     found = {}
     for key, column in columns.items():
         called = f"Y[{key!r}]" if len(columns) > 1 else "Y"
@@ -85,7 +94,7 @@ def read_design(
 def read_outcome(design: Design, name: Hashable, column: pd.Series | pd.DataFrame) -> Outcome:
     if isinstance(column, pd.DataFrame):
         return read_censored(design, name, column)
-    if len(design.arms) > 1:
+    if len(design.arms) > 1 or isinstance(design, DoseDesign):
         y = as_numbers(column, "Y", allow_nan=True)
     else:
         y, seen = np.full(len(column), np.nan), design.treatment == 1

@@ -28,6 +28,7 @@ class Propensity:
     is_known: bool = False  # the user gave it as the true chance
     is_balanced: bool = False  # it was adjusted to balance the levels of large categories
     error: Array | None = None  # levels by rows: the relative spread among a stack's members
+    explained: float = 0.0  # of a dose: the share of its variance that X predicts
 
     def take(self, rows: Array) -> "Propensity":
         return replace(self, values=self.values[rows], error=_of_rows(self.error, rows))
@@ -139,6 +140,12 @@ class Design:
         if len(self.levels) > 2:
             return str(self.levels.labels[arm])
         return ("control", "treated")[arm] if len(self.arms) > 1 else "observed"
+
+    def is_assigned_as(self, other: "Design") -> bool:
+        """Would the other's predictions serve this design's arms?"""
+        has_uptake = self.uptake is None or np.array_equal(self.uptake, cast(Array, other.uptake))
+        is_like = type(self) is type(other) and has_uptake
+        return is_like and np.array_equal(self.treatment, other.treatment)
 
     def counted_rows(self, most: int) -> Array:
         """The positions of the rows that have weight, or a fixed draw of this many of them."""

@@ -190,6 +190,7 @@ class Coding:
     fitted: Levels | None = None  # for rows that are scored after a fit
     is_censored: bool = False  # Y is an event and its time
     has_instrument: bool = False  # whose levels are then the arms
+    policies: tuple[Any, ...] = ()  # if there are any, T is a dose and they are the arms
 
     def read(self, T: pd.Series) -> tuple[Array, Levels]:
         if self.fitted is not None and self.control_label is not None:
@@ -208,6 +209,8 @@ def read_treatment(
         advice = "Check that T and Y are not swapped."
         if is_effect and control is None:
             advice += " To compare several levels, set control_label to the control's."
+        if is_effect and len(labels) > 2 and T.dtype.kind in "iuf":
+            advice += " For an amount, such as a price, use ShiftEffect or DoseResponse."
         count = "two" if most == 2 else f"at most {most}"
         raise ValueError(
             f"T must have {count} values, and has {len(labels)}: {_tally(T)}. {advice}"

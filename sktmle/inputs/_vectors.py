@@ -14,6 +14,7 @@ LIMITS = {
     "quantiles": 2_000,  # every thousandth fits; time and memory grow with the square
     "thresholds": 2_000,
     "horizons": 2_000,
+    "doses": 2_000,
     "n_repeats": 1_000,  # the median of the repeats settles long before
     "n_refits": 1_000,
     "n_bootstrap": 100_000,  # ten times what is usual for a careful interval
@@ -128,6 +129,16 @@ def as_levels(quantiles: Vector, name: str = "quantiles") -> Array:
             f"[0.25, 0.75]; got {quantiles!r}."
         )
     return levels
+
+
+def as_amounts(values: Vector) -> Array:
+    """An option's one or more numbers, or a NaN if it is anything else."""
+    try:
+        found = np.atleast_1d(as_array(values))
+    except (TypeError, ValueError):
+        return np.array([np.nan])
+    is_numeric = found.ndim == 1 and found.size and found.dtype.kind in "iuf"
+    return found.astype(float) if is_numeric else np.array([np.nan])
 
 
 def check_count(value: object, name: str, minimum: int) -> int:

@@ -116,6 +116,17 @@ def as_hazard_learner(learner: Learner, name: str) -> Learner:
     return as_probability_learner(learner, name)
 
 
+def as_dose_learner(learner: Learner) -> Learner:
+    learner = as_learner(learner, "dose_learner", SuperLearnerClassifier)
+    if is_density(learner):
+        return learner
+    return (
+        as_probability_learner(learner, "dose_learner")
+        if _classifies(learner)
+        else LocationScaleDensity(learner)
+    )
+
+
 def _settings(learner: Learner) -> Iterator[tuple[str, Any]]:
     """Each parameter at any depth, with every value that a search would try for it."""
     for part in parts(learner):

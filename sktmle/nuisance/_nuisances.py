@@ -16,6 +16,7 @@ from sktmle.inputs import (
     ByLevel,
     CensoredOutcome,
     Design,
+    DoseDesign,
     Fingerprint,
     Levels,
     ModelErrors,
@@ -244,7 +245,12 @@ class Nuisances:
             )
         if design.uptake is not None and self._denominator is None:
             raise ValueError("These nuisances have no uptake, which ComplierEffect needs.")
-        is_same = own is not None and np.array_equal(own.design.treatment, design.treatment)
+        is_same = own is not None and design.is_assigned_as(own.design)
+        if not is_same and any(isinstance(d, DoseDesign) for d in (design, own and own.design)):
+            raise ValueError(
+                "The nuisances of a dose serve only the same doses under the same shift, scale and "
+                "limits, and cannot be made elsewhere."
+            )
         labels = tuple(matched(label, design.levels.labels) for label in self._labels)
         if not is_same and len(labels) == 2 and labels[::-1] == design.levels.labels:
             return self._swapped()._matched(T, outcome)
@@ -255,7 +261,6 @@ class Nuisances:
             found.provenance = own if is_same else None
             _warn_if_off_scale(found.outcome, outcome)
             return found
-        is_same &= design.uptake is None or np.array_equal(own.design.uptake, design.uptake)
         if not is_same:
             raise ValueError(
                 "These nuisances were fitted with another T. Pass the same rows in the same order."

@@ -99,6 +99,11 @@ class Learners:
         """The first repeat's models, and each repeat with its held-out predictions."""
         return train({0: (self, repeats)}, Attempts())[0]
 
+    def _train(
+        self, tasks: "Mapping[Hashable, tuple[Learners, Sequence[Outcome]]]", attempts: Attempts
+    ) -> dict[Hashable, Trained]:
+        return _train(tasks, attempts)
+
     def refit_outcome(
         self, outcome: Outcome, weights: list[Array] | None = None, column: Array | None = None
     ) -> ByArms:
@@ -285,7 +290,7 @@ def train(
     """
     first, repeats = next(iter(tasks.values()))
     if first.denominator is None:
-        return _train(tasks, attempts)
+        return first._train(tasks, attempts)
     parts = {k: (own, [one.over(None) for one in each]) for k, (own, each) in tasks.items()}
     below = [cast(Outcome, one.denominator) for one in repeats]
     parts[_BELOW] = replace(first.denominator, runner=first.runner), below

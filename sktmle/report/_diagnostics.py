@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from html import escape
+from typing import Any
 
 import pandas as pd
 
@@ -15,10 +16,13 @@ from sktmle.checks import (
     check_overlap,
     check_propensity,
     check_targeting,
+    dose_overlap,
+    positivity_concern,
     profile,
 )
 from sktmle.exceptions import merged
-from sktmle.nuisance import is_preset
+from sktmle.inputs import DoseDesign, Outcome
+from sktmle.nuisance import Overlap, is_preset
 from sktmle.results import stacked
 
 _ROWS_SHOWN = 10  # of a long table, so that the whole fits on a few screens
@@ -39,6 +43,7 @@ class Diagnostics:
         The share of the target population whose probability was raised to the bound ``clip``.
     overlap : DataFrame
         Each arm's rows, effective size, largest share of the weight, and range of propensities.
+        For a dose, the shares of rows that are moved and that lack support, and the weights.
     balance : DataFrame or None
         Standardised mean differences before and after weighting. It needs X.
     propensity_calibration : DataFrame
@@ -159,11 +164,7 @@ def _of_one(fit: Fit) -> Diagnostics:
     # Advice may ask the user to change the learners that they picked themselves.
     given = {"propensity_learner": learners.propensity, learners.outcome_argument: learners.outcome}
     chosen = [k for k, v in given.items() if fit.models and not (v is None or is_preset(v))]
-    checks = {
-        "overlap": check_overlap(outcome, overlap, fit.analysis.other_populations(design)),
-        "balance": (None, []) if design.X is None else check_balance(design, overlap),
-        "propensity_calibration": check_propensity(outcome, chosen),
-        "outcome_calibration": check_outcome(outcome, chosen),
+    checks = _of_models(fit, outcome, overlap, chosen) | {
         "targeting": check_targeting(influence, inference.stderr, fit.attributes["converged_"]),
         "influential_rows": check_influence(
             outcome, influence.to_numpy(), inference.p_values, estimates._index
@@ -182,3 +183,22 @@ def _of_one(fit: Fit) -> Diagnostics:
         population=profile(design, fit.estimand.population.weights(overlap.target)),
         **{name: table for name, (table, _) in checks.items()},
     )
+
+
+def _of_models(
+    fit: Fit, outcome: Outcome, overlap: Overlap, chosen: list[str]
+) -> dict[str, tuple[Any, list[str]]]:
+    if isinstance(design := outcome.design, DoseDesign):
+        concern = positivity_concern(outcome, overlap)
+        return {
+            "overlap": (dose_overlap(design, overlap), [concern] if concern else []),
+            "balance": (None, []),
+            "propensity_calibration": (pd.DataFrame(), []),
+            "outcome_calibration": check_outcome(outcome.with_design(arms=(0,)), chosen),
+        }
+    return {
+        "overlap": check_overlap(outcome, overlap, fit.analysis.other_populations(design)),
+        "balance": (None, []) if design.X is None else check_balance(design, overlap),
+        "propensity_calibration": check_propensity(outcome, chosen),
+        "outcome_calibration": check_outcome(outcome, chosen),
+    }

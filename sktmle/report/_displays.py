@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from sktmle._typing import Array, Axes, Learner, Table
 from sktmle.analysis import Fit, fit_of, fits_of
 from sktmle.checks import number
-from sktmle.inputs import check_count
+from sktmle.inputs import DoseDesign, check_count
 from sktmle.results import ARM_COLOURS, Display, RowDisplay, as_text, percent_tick
 
 _BINS = 40  # of the propensity, so that each is 2.5 points wide
@@ -34,6 +34,8 @@ class OverlapDisplay(Display):
     @classmethod
     def _of(cls, fit: Fit) -> Self:
         design, propensity = fit.design, fit.nuisances[0].propensity
+        if isinstance(design, DoseDesign):
+            raise ValueError("This plot is not for a dose. diagnostics() describes its overlap.")
         if propensity.ndim == 2:
             columns = {
                 design.arm_name(k): propensity[:, k] for k in design.levels.listed(design.arms)
@@ -94,9 +96,9 @@ class BalanceDisplay(RowDisplay):
         """
         if X is None:
             raise ValueError("This plot needs the X of fit.")
-        return cls._of(estimator.diagnostics(X).balance, check_count(max_rows, "max_rows", 1)).plot(
-            ax
-        )
+        if (balance := estimator.diagnostics(X).balance) is None:
+            raise ValueError("This plot is not for a dose, which has no arms to balance.")
+        return cls._of(balance, check_count(max_rows, "max_rows", 1)).plot(ax)
 
     @classmethod
     def _of(cls, balance: pd.DataFrame, max_rows: int = 20) -> Self:

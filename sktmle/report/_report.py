@@ -10,6 +10,7 @@ import pandas as pd
 from sktmle._progress import tracked
 from sktmle.analysis import Family, Fit, complier_parts
 from sktmle.exceptions import held_warnings, merged
+from sktmle.inputs import DoseDesign
 from sktmle.learners.engine import limited_threads
 from sktmle.methods import AIPW
 from sktmle.report._diagnostics import Diagnostics, diagnose, each_diagnosed
@@ -42,7 +43,8 @@ _SAME_START = 40  # characters, by which a diagnostic is known to repeat a warni
 
 
 def make_report(fit: Fit | Family, n_refits: int | str, tests: Tests) -> Report:
-    if isinstance(fit, Fit) and tests == Tests():
+    is_dose = isinstance(fit.lead.design, DoseDesign)
+    if isinstance(fit, Fit) and tests == Tests() and not is_dose:
         return _in_depth(fit, n_refits)
     count, lead, estimates = count_refits(n_refits, fit.lead), fit.lead, fit.with_values()
     fits = fit.fits if isinstance(fit, Family) else {None: fit}

@@ -19,7 +19,7 @@ _STEP = 1e-4
 # How far an interval's end may lie from where a straight line puts it, as a share of its reach.
 # A ratio passes this when its denominator is within six standard errors of zero.
 _MOST_BEND = 0.5
-_OWN_LEVELS = "level", "parameter", "quantile", "threshold", "horizon"  # in the order of nesting
+_OWN_LEVELS = "level", "parameter", "quantile", "threshold", "horizon", "dose"  # as they nest
 
 
 def check_same_rows(rows: Mapping[Hashable, Sequence[RowIdentity]]) -> None:

@@ -12,7 +12,7 @@ ARM_COLOURS = {"control": "C1", "treated": "C0", "observed": "C0", "missing": "C
 _WIDTH = 6.4  # inches, as is matplotlib's default
 _LONGEST = 36  # characters of a row's label, beyond which no room is left for the plot
 
-_AT = {"quantile": "at quantile", "threshold": "over", "horizon": "to"}
+_AT = {"quantile": "at quantile", "threshold": "over", "horizon": "to", "dose": "at"}
 _CONTRASTS = (
     "difference",
     "ratio",

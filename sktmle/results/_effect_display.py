@@ -10,7 +10,12 @@ from sktmle._typing import Array, Axes, Learner
 from sktmle.results._display import RowDisplay, as_text, joined_texts, label_columns, percent_tick
 from sktmle.results._tests import Tests
 
-_AXES = {"quantile": "Quantile level", "threshold": "Threshold", "horizon": "Horizon"}
+_AXES = {
+    "quantile": "Quantile level",
+    "threshold": "Threshold",
+    "horizon": "Horizon",
+    "dose": "Dose",
+}
 _GREY = "0.6"  # of subgroups that are too small
 _MOST_CURVES = 6  # more would hide one another, and get a line each
 _FAR_TAIL = 0.46  # from the median: two levels beyond it are spaced by their log odds

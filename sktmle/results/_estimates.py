@@ -38,12 +38,8 @@ from sktmle.results._page import Report
 from sktmle.results._readout import readout
 from sktmle.results._tests import ADJUST_DOC, TESTS_DOC, Evidence, Tests, check_level, check_rows
 
-OWN_NAMES = (
-    "parameter",
-    "quantile",
-    "threshold",
-    "horizon",
-)  # of indexes that list no arms or groups
+# Of indexes that list no arms or groups.
+OWN_NAMES = "parameter", "quantile", "threshold", "horizon", "dose"
 
 
 class Summaries:

@@ -27,6 +27,7 @@ from sktmle.targeting._mean import (
 )
 from sktmle.targeting._quantile import Quantile, QuantileProblem
 from sktmle.targeting._rowwise import blocks, filled, is_zero_or_one, rowwise
+from sktmle.targeting._smoothing import bandwidth, local_quadratic
 from sktmle.targeting._survival import (
     CensoredCurve,
     KaplanMeier,
