@@ -10,6 +10,7 @@ from benchmarks.harness import record, summarise, with_errors
 from benchmarks.study import Study
 
 DOSES = {"skewed": Dosing(dose="skewed"), "heaped": Dosing(dose="heaped", shift=1.0)}
+MEASURES, PEER_DRAWS = ["bias", "rmse", "coverage", "width"], 30
 OFFERS = {"half comply": Offers(), "2% comply": Offers(complying=0.02, always=0.0)}
 
 
@@ -71,7 +72,11 @@ def canary():
 def main():
     study = Study("doses", __doc__)
     cells = [{"design": name} for name in DOSES]
-    parts = [study.run(function, cells, 200) for function in (shift, peer, quartiles)]
+    parts = [study.run(function, cells, 200) for function in (shift, quartiles)]
+    both = (
+        study.run(shift, cells, seeds=range(PEER_DRAWS)),
+        study.run(peer, cells, seeds=range(PEER_DRAWS)),
+    )
     summary = summarise(pd.concat(parts), ["design", "target"]).sort_index(
         level=0, sort_remaining=False
     )
@@ -79,9 +84,13 @@ def main():
         f"Each design has {parts[0]['seed'].nunique()} samples of 1,000 rows, with a bend and a "
         "product in every model. The learners are the defaults. `benchmarks/dose_worlds.py` has "
         "the details.\n\n## Shifts\n\nThe skewed dose is lognormal, and is raised by 0.5. Four "
-        "fifths of the heaped one is whole numbers, and it is raised by 1. cleverly has [the "
-        "panel's LightGBM](panel.md) for both models, and the same samples.",
-        with_errors(summary, ["bias", "rmse", "coverage", "width"]),
+        "fifths of the heaped one is whole numbers, and it is raised by 1.",
+        with_errors(summary, MEASURES),
+    )
+    study.add(
+        f"cleverly has [the panel's LightGBM](panel.md) for both models. These are the first "
+        f"{PEER_DRAWS} samples.",
+        with_errors(summarise(pd.concat(both), ["design", "target"]).sort_index(), MEASURES),
     )
     study.add(
         "## The curve\n\nThe share of samples in which the band holds the true curve, which is "

@@ -8,10 +8,10 @@ SETTINGS = 48
 DRAWS = 40, 200
 METHOD = (
     "`benchmarks/dose_worlds.py` draws {count} settings at random. A quarter have an instrument, "
-    "and the rest a dose. They vary the target, the size, the confounding, the law of the dose, the "
-    "shift, the share of compliers, the kind of outcome, weights and clusters. The learners are the "
-    '`"linear"` presets, whose model of Y is wrong for any dose. Of the quartiles, the median is '
-    "judged. The two stages have 40 and 200 samples."
+    "and the rest a dose. They vary the target, the size, the confounding, the law of the dose, "
+    "the shift, the share of compliers, the kind of outcome, weights and clusters. The learners "
+    'are the `"linear"` presets, whose model of Y is wrong for any dose. Of the quartiles, the '
+    "median is judged. The two stages have 40 and 200 samples."
 )
 
 

@@ -65,11 +65,12 @@ def canary():
 
 def main():
     study = Study("survival", __doc__)
-    rows = study.run(defaults, [{"design": name} for name in DESIGNS], 200)
+    rows = study.run(defaults, [{"design": name} for name in DESIGNS], 150)
     study.add(
         "## Default learners\n\nThe targets are the differences in survival to time 12, in the "
-        "restricted mean to then, and in the median. Each design has 200 samples, and censoring "
-        "that depends on X and T. The first two have 1,000 rows, with a bend and a product in all "
+        "restricted mean to then, and in the median. "
+        f"Each design has {rows['seed'].nunique()} samples, and censoring that "
+        "depends on X and T. The first two have 1,000 rows, with a bend and a product in all "
         "three models. In `whole months` the hazards cross, and a column of X fixes the end of "
         "follow-up. The trial has 600 rows. `benchmarks/survival_worlds.py` has the details.",
         table(rows, ["design", "target", "method"]).sort_index(level=[0, 1], sort_remaining=False),
@@ -79,10 +80,10 @@ def main():
         "The share of samples in which the band of `curves()` holds both arms' curves throughout:",
         bands.pivot_table("covers", "design", "method", sort=False).round(3),
     )
-    rows = study.run(robustness, [{"period": 0.0}, {"period": 1.0}], 60)
+    rows = study.run(robustness, [{"period": 0.0}, {"period": 1.0}], seeds=range(40))
     rows["times"] = rows["period"].map({0.0: "continuous", 1.0: "whole months"})
     study.add(
-        "## When a model is wrong\n\nThese are 60 samples of 5,000 rows, with logistic "
+        "## When a model is wrong\n\nThese are 40 samples of 5,000 rows, with logistic "
         "regressions. A wrong model ignores X, and `weights` stands for both the propensity and "
         "censoring. With a wrong model the estimate should stay unbiased, but its interval need "
         "not be exact.",
