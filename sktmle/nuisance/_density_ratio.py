@@ -44,8 +44,10 @@ def share_off_heaps(design: DoseDesign, policy: Policy) -> float:
         places = np.minimum(values.searchsorted(dose), len(values) - 1)
         return np.asarray(counts[places] * (values[places] == dose))
 
-    is_off = np.isin(design.dose, find_point_masses(design.dose, design.sample_weight))
-    is_off &= _RARER * count(policy.doses(design)) < count(design.dose)
+    heaps, new = find_point_masses(design.dose, design.sample_weight), policy.doses(design)
+    is_off = np.isin(design.dose, heaps) & (_RARER * count(new) < count(design.dose))
+    if len(heaps) > 2:  # past the last of a row of heaps, it is only their tail that is thin
+        is_off &= (count(new) == 0) | ((new > heaps.min()) & (new < heaps.max()))
     share = float(np.average(is_off, weights=design.weight))
     return share if share > _OFF_HEAPS and not isinstance(policy, Redrawn) else 0.0
 
@@ -160,10 +162,10 @@ class RatioModel:
             [np.ones(len(odds)), *(t - t.mean() for t in terms if np.ptp(1 * t))]
         )
         # Where no dose can arrive, the ratio is known: 1 if doses stay there, and 0 if they leave.
-        source, margin = policy.source(doses), 1e-9 * np.ptp(own)
-        is_open = policy.moves(source) & (
-            abs(source - np.clip(source, own.min(), own.max())) < margin
-        )
+        # The range of doses goes on past the sample's, by about the gap to the third from its end.
+        ordered, source = np.sort(own), policy.source(doses)
+        low, high = 2 * ordered[[0, -1]] - ordered[[2, -3]] + np.ptp(own) * np.array([-1e-9, 1e-9])
+        is_open = policy.moves(source) & (low < source) & (source < high)
         slopes = fit_logistic(matrix[is_open], pair.treatment[is_open], pair.weight[is_open])
         return np.where(is_open, matrix @ slopes, np.where(stays, 0, -np.inf))
 

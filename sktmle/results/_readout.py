@@ -30,14 +30,19 @@ def readout(estimates: Any, tests: Tests, concerns: Sequence[str]) -> Report:
     labels = label_columns(rows.index, treatment)
     if "per_group" in rows:
         labels.insert(1, ("per", np.where(rows["per_group"], "group", "").tolist()))
+    result = _result(rows, labels, tests)
+    if is_curve := "dose" in rows.index.names:
+        note = "Each interval holds the curve once it is smoothed over nearby doses."
+        result = replace(result, paragraphs=[note], plots=[EffectDisplay._of(estimates, tests)])
     sections = [
         Section("Concerns", [] if concerns else ["None was raised."], bullets=concerns),
-        _result(rows, labels, tests),
+        result,
         _differences(rows, labels, tests),
         Section("The study", [*filter(None, [estimates._arm_sizes]), *estimates._notes]),
     ]
     question = estimates._question or f"What does {treatment} change?"
-    question = f"What would each level of {treatment} give?" if is_of_arms else question
+    if is_of_arms and not is_curve:
+        question = f"What would each level of {treatment} give?"
     return Report(question, concerns, tables, [*filter(None, sections)], tests.correction)
 
 
