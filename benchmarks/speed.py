@@ -156,6 +156,18 @@ def survival():
     yield ratio(name, "12 or less", large, small, memory=memory, sampling="bins")
 
 
+def doses():
+    work = partial(measure, workloads.offer_or_dose_fit)
+    bases = {cls: work(cls, 50_000, as_levels=True) for cls in ("ComplierEffect", "ShiftEffect")}
+    for cls in ("ComplierEffect", "ShiftEffect", "DoseResponse"):
+        name = f"{cls}, defaults, n = 50,000, 20 columns: over an average effect"
+        found, target = work(cls, 50_000), f"{1.6 if cls == 'ComplierEffect' else 2.5} or less"
+        yield ratio(name, target, found, bases.get(cls, bases["ShiftEffect"]), sampling="screened")
+    large = work("DoseResponse", 200_000)
+    memory = round(large["added_gb"] / found["added_gb"], 2)
+    yield ratio("The same with four times the rows, over that", None, large, found, memory=memory)
+
+
 def linear():
     targets = {"doubleml": "under 1", "cleverly": "under 1", "learners": "1.25 or less"}
     ours, *others = best_in_turns(
@@ -208,7 +220,7 @@ def seconds():
 
 
 RATIOS = [rough, trial, acic, deciles, parallel, doubleml, rows, columns]
-RATIOS += [survival, linear, readout, collaborative]
+RATIOS += [survival, doses, linear, readout, collaborative]
 PARTS = {function.__name__: function for function in (*RATIOS, imports, seconds)}
 
 

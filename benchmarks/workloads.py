@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import sktmle
 from benchmarks import peers, tables
+from benchmarks.dose_worlds import Dosing, Offers
 from benchmarks.experiments import KINDS
 from benchmarks.harness import logistic
 from sktmle.datasets import make_churn, make_levy, make_spend
@@ -61,6 +62,17 @@ def churn_fit(cls, n):
     data = make_churn(n, 20, random_state=0)
     Y = data.Y["months"] if cls == "QuantileTreatmentEffect" else data.Y
     return lambda: getattr(sktmle, cls)(random_state=0).fit(data.X, data.T, Y).estimate_
+
+
+def offer_or_dose_fit(cls, n, as_levels=False):
+    """``as_levels`` fits the average effect of the offer, or of a high dose, instead."""
+    rng = np.random.default_rng(0)
+    (X, T, Y), options, _ = (Offers if cls == "ComplierEffect" else Dosing)(n).sample(rng)
+    X = np.column_stack([X, rng.normal(size=(n, 15))])
+    if as_levels:
+        cls, T, options = "AverageTreatmentEffect", options.get("instrument", T > 5), {}
+    estimator = getattr(sktmle, cls)(**{"shift": 0.5} if cls == "ShiftEffect" else {})
+    return lambda: estimator.set_params(random_state=0).fit(X, T, Y, **options).estimate_
 
 
 def unit(n, columns, design="spend"):

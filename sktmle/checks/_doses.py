@@ -74,6 +74,5 @@ def _policies(overlap: Overlap) -> list[int]:
 
 
 def _is_unsupported(design: DoseDesign, overlap: Overlap, level: int) -> Array:
-    new, dose = design.policies[level].doses(design), design.dose[design.weighted_rows]
     is_rare = design.ratios(level)[1] * overlap.automatic_bound > 1
-    return np.asarray(is_rare | (new < dose.min()) | (new > dose.max()))
+    return np.asarray(is_rare | ~design.is_in_range(design.policies[level].doses(design)))

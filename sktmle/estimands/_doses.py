@@ -13,7 +13,7 @@ from sktmle.estimands._estimand import Estimand
 from sktmle.estimands._functionals import Functional, Solution
 from sktmle.estimands._populations import Recipients
 from sktmle.inference import ArmTerm, Value
-from sktmle.inputs import DoseDesign, Outcome, Propensity, as_amounts
+from sktmle.inputs import FEWEST_NEAR_DOSE, DoseDesign, Outcome, Propensity, as_amounts
 from sktmle.learners.densities import Distribution, Stitched
 from sktmle.methods import TMLE, Method, Problem
 from sktmle.nuisance import DoseGrid, make_arms, with_copies
@@ -133,7 +133,8 @@ class MeanAtDoses(Functional):
         return f"Mean of {name}"
 
     def resolved(self, outcome: Outcome) -> Self:
-        dose = cast(DoseDesign, outcome.design).dose[outcome.observed]
+        design = cast(DoseDesign, outcome.design)
+        dose = design.dose[outcome.observed]
         if self.doses is None:
             low, high = np.quantile(dose, _SHOWN, method="nearest")
             low, high = (low, high) if low < high else (dose.min(), dose.max())
@@ -141,11 +142,13 @@ class MeanAtDoses(Functional):
             if len(inside) > _N_SHOWN:
                 digits = 2 - int(np.floor(np.log10(high - low)))
                 inside = np.linspace(low, high, _N_SHOWN).round(digits).clip(dose.min(), dose.max())
-            return replace(self, doses=inside)
-        if self.index.min() < dose.min() or self.index.max() > dose.max():
+            is_shown = design.is_in_range(inside)
+            return replace(self, doses=inside[is_shown] if is_shown.any() else [low, high])
+        if (outside := self.index[~design.is_in_range(self.index.to_numpy())]).size:
+            ranges = [f"{a:g}" if a == b else f"{a:g} to {b:g}" for a, b in design.ranges]
             raise ValueError(
-                f"doses runs from {self.index.min():g} to {self.index.max():g}, and T only from "
-                f"{dose.min():g} to {dose.max():g}. The data say nothing of other doses."
+                f"doses holds {outside[0]:g}, and T only covers {listed(ranges)}. The data say "
+                "nothing of other doses."
             )
         return self
 
@@ -157,15 +160,21 @@ class MeanAtDoses(Functional):
         pseudo = arm.inverse_weight * (outcome.y - outcome.predictions[0])
         pseudo += PchipInterpolator(grid.doses, plug_in)(dose)
         for at in self.index:
-            width = bandwidth(ordered, at, len(ordered))
-            weights, residual = local_quadratic(dose, pseudo, arm.share, at, width)
+            # The curve may jump across a gap, as from no dose to the least that is given.
+            low, high = design.ranges[max(design.ranges[:, 0].searchsorted(at, "right") - 1, 0)]
+            run = ordered[(low <= ordered) & (ordered <= high)]
+            if not low <= at <= high or len(run) < FEWEST_NEAR_DOSE:  # as may be so in a subgroup
+                values.append(
+                    replace(Value.unknown(design.units, design.policies[1].label), is_fragile=True)
+                )
+                continue
+            share = arm.share * ((low <= dose) & (dose <= high))
+            weights, residual = local_quadratic(dose, pseudo, share, at, bandwidth(run, at))
             # The second part pays for averaging the predictions over the sample's X.
             blend = [np.interp(at, grid.doses, one) for one in np.eye(len(grid.doses))]
             influence = weights * residual + arm.share * (blend @ grid.table - blend @ plug_in)
             term = ArmTerm(design.units.shares(abs(weights) * arm.inverse_weight))
             estimate = np.clip(weights @ pseudo, *outcome.sorted_values[[0, -1]])
             value = problem.value(float(estimate), len(dose) * influence, {0: term})
-            if not ordered[0] <= at <= ordered[-1]:  # as may be so in a subgroup
-                value = replace(Value.unknown(design.units, *value.terms), is_fragile=True)
             values.append(replace(value, is_probability=outcome.is_binary))
         return Solution(values, attributes={"doses_": self.index.to_numpy()})

@@ -212,8 +212,8 @@ class _AtHorizons(OfSurvival):
                 value = replace(value, estimate=np.nan, influence=problem.blank.influence)
             events, left, has_lost = arm.counts(time)
             is_constant = not events or (self.of_height and not (left or has_lost))
-            traits = {"is_constant": is_constant, "is_probability": self.of_height}
-            values.append(replace(value, is_fragile=arm.is_fragile(time, self.of_height), **traits))
+            value = replace(value, is_constant=is_constant, is_probability=self.of_height)
+            values.append(replace(value, is_fragile=arm.is_fragile(time, self.of_height)))
         return Solution(values, arm.concerns(times, values), {f"{self.argument}_": times})
 
 
@@ -277,7 +277,7 @@ class SurvivalQuantiles(OfSurvival):
         cdf = CensoredCurve.read_from(curve, event_times, errors)
         estimates, values = cdf.inverse(levels), []
         # A curve that ends at zero has no error there, so the last event before that speaks for it.
-        times = np.minimum(estimates, cdf.points[max(np.sum(cdf.cdf < 1) - 1, 0)])
+        times = np.minimum(estimates, cdf.points[max(int(np.sum(cdf.cdf < 1)) - 1, 0)])
         for level, estimate, time in zip(levels, estimates, times, strict=True):
             below = arm.value(curve.at(time)).times(-1)
             error = below.stderr or TINY

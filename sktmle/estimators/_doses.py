@@ -161,7 +161,9 @@ class DoseResponse(DoseEstimator):
         """The curve's height at each of these doses, with a column for each of several outcomes."""
         doses = MeanAtDoses(doses).index.to_numpy()
         grid = np.unique(doses)
-        grid = grid if len(grid) <= _PREDICTED else np.quantile(grid, np.linspace(0, 1, _PREDICTED))
+        if len(grid) > _PREDICTED:
+            MeanAtDoses(grid).resolved(self._trained_fit().lead.outcome)
+            grid = np.quantile(grid, np.linspace(0, 1, _PREDICTED), method="nearest")
         curves = self.at(grid).estimate_.reshape(-1, len(grid))
         found = np.column_stack([np.interp(doses, grid, curve) for curve in curves])
         return found if len(curves) > 1 else found[:, 0]

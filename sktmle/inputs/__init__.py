@@ -4,7 +4,7 @@ from sktmle.inputs._arguments import aligned_vector, check_aligned, read_design,
 from sktmle.inputs._censored import CensoredOutcome
 from sktmle.inputs._columns import Column, labels_of
 from sktmle.inputs._design import Design, ModelErrors, Outcome, Propensity
-from sktmle.inputs._doses import DoseDesign, Policy, Redrawn, read_policies
+from sktmle.inputs._doses import FEWEST_NEAR_DOSE, DoseDesign, Policy, Redrawn, read_policies
 from sktmle.inputs._encoder import TableEncoder, Whole
 from sktmle.inputs._fingerprints import Fingerprint, RowIdentity, count_slopes, sketches_agree
 from sktmle.inputs._meanings import MOST_INDICATORS

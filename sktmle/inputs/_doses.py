@@ -16,6 +16,9 @@ from sktmle.inputs._treatment import MAX_LEVELS, Levels
 from sktmle.inputs._vectors import as_amounts, as_numbers
 
 _DIGITS = 12  # to which a moved dose is rounded, so that 0.1 + 0.2 lands on the rows with 0.3
+# A gap is so many times as wide as the next ten steps between doses, which has a chance of one in a
+# million where their density is level. It has a fair number of rows on each side, unlike a tail's.
+_GAP_WIDTH, _GAP_STEPS, FEWEST_NEAR_DOSE = 3, 10, 20
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Policy:
 
     def moves(self, dose: Array) -> Array:
         moved = _rounded(dose * self.scale + self.shift)
-        return np.asarray((moved >= self.limits[0]) & (moved <= self.limits[1]))
+        return np.asarray((moved >= self.limits[0]) & (moved <= self.limits[1]) & (moved != dose))
 
     def source(self, dose: Array) -> Array:
         """The dose that would be moved to this one."""
@@ -51,6 +54,9 @@ class Redrawn(Policy):
         if weight is None:
             return rng.permutation(design.dose)
         return rng.choice(design.dose, len(design), p=weight / weight.sum())
+
+    def moves(self, dose: Array) -> Array:
+        return np.ones(np.shape(dose), dtype=bool)
 
     def __str__(self) -> str:
         return "the curve"
@@ -118,6 +124,24 @@ class DoseDesign(Design):
                     f"limits is {policy.limits}."
                 )
         return found
+
+    @cached_property
+    def ranges(self) -> Array:
+        """The ends of each run of doses that has no gap. A heap at zero may be a run of its own."""
+        values, counts = np.unique(self.dose[self.weighted_rows], return_counts=True)
+        padded = np.pad(values, _GAP_STEPS, constant_values=(-np.inf, np.inf))
+        spans = padded[_GAP_STEPS:] - padded[:-_GAP_STEPS]
+        beside, below = (
+            np.minimum(spans[: len(values) - 1], spans[1 + _GAP_STEPS :]),
+            counts.cumsum(),
+        )
+        is_gap = np.diff(values) > _GAP_WIDTH * beside
+        is_gap &= np.minimum(below, below[-1] - below)[:-1] >= FEWEST_NEAR_DOSE
+        return np.column_stack([values[np.r_[True, is_gap]], values[np.r_[is_gap, True]]])
+
+    def is_in_range(self, dose: Array, margins: Array | float = 0.0) -> Array:
+        low, high = (self.ranges + margins).T
+        return np.asarray(((low <= dose[:, None]) & (dose[:, None] <= high)).any(axis=1))
 
     def ratios(self, level: int) -> Array:
         """A policy's, with a row for the rows' own doses and one for their new doses."""

@@ -93,17 +93,17 @@ class RatioModel:
         else:
             ratios, models = [], []
             for k, policy in enumerate(policies):
-                pair, doses = found._paired(design, policy, centre)
+                pair = found._paired(design, policy, centre)
                 odds, model = np.zeros(len(pair)), None
                 if not (found.is_preset and share_off_heaps(design, policy)):
                     model, chances, spread, _ = fitted(
                         pair, "dose_learner", learner, Classification(), pair.treatment
                     )
                     odds, noise = _log_odds(chances), np.maximum(chances.prod(axis=1), 0.01)
-                    if np.ndim(spread):
+                    if isinstance(spread, np.ndarray) and spread.ndim:
                         errors[k] = (spread[:, 1] / noise)[len(design) :]
                 if found.is_preset and adds(learner, "calibration"):
-                    odds = found._calibrated(odds, pair, doses, np.tile(centre, 2), policy)
+                    odds = found._calibrated(odds, design, np.tile(centre, 2), policy)
                 ratios.append(np.exp(np.minimum(odds, np.log(_LARGEST))).reshape(2, -1))
                 models.append(model)
             found = replace(found, classifiers=tuple(models))
@@ -122,19 +122,19 @@ class RatioModel:
     def log_likelihood(self, design: DoseDesign) -> float:
         """That of telling these rows from their copies, by which any two models can be compared."""
         centre = np.zeros(len(design)) if self.centre is None else self.centre._predict(design.X)
-        law, total = self.density and self.density._predict(design.X), 0.0
+        law, total = None if self.density is None else self.density._predict(design.X), 0.0
         for k, policy in enumerate(design.policies[1:]):
             odds: Prediction = np.zeros((2, len(design)))
             if law is not None:
                 odds = np.log(np.maximum(self._of_density(law, design, policy), 1 / _LARGEST))
             elif (model := self.classifiers[k]) is not None:
-                odds = _log_odds(model._predict(self._paired(design, policy, centre)[0].X))
+                odds = _log_odds(model._predict(self._paired(design, policy, centre).X))
             losses = np.logaddexp(0, odds.reshape(2, -1) * [[1], [-1]]).mean(axis=0)
             total -= np.average(losses, weights=design.weight)
         return float(total / (len(design.policies) - 1))
 
-    def _paired(self, design: DoseDesign, policy: Policy, centre: Array) -> tuple[Design, Array]:
-        """Each row and then its copy, in one fold and one group, with their doses."""
+    def _paired(self, design: DoseDesign, policy: Policy, centre: Array) -> Design:
+        """Each row and then its copy, in one fold and one group."""
         pair, doses = with_copies(design), np.r_[design.dose, policy.doses(design)]
         columns = {design.name: doses}
         if self.is_preset:
@@ -142,30 +142,31 @@ class RatioModel:
             columns = {design.name: scores, "dose_residual": scores - np.tile(centre, 2)}
         X = append_columns(take(design.X, np.tile(np.arange(len(design)), 2)), columns)
         splits = [tuple(np.r_[rows, rows + len(design)] for rows in s) for s in design.splits or ()]
-        return replace(pair, X=X, splits=splits or None), doses
+        return replace(pair, X=X, splits=splits or None)
 
-    def _calibrated(
-        self, odds: Array, pair: Design, doses: Array, centre: Array, policy: Policy
-    ) -> Array:
+    def _calibrated(self, odds: Array, design: DoseDesign, centre: Array, policy: Policy) -> Array:
         """A logistic regression on the log odds, and on a few smooth terms in the dose.
 
         A small shift leaves so faint a signal that a penalty would take it for noise, and the
         interval would then miss the outcome's own. These terms have no penalty.
         """
-        score, own = self.score(doses), doses[: len(pair) // 2]
+        pair, doses = with_copies(design), np.r_[design.dose, policy.doses(design)]
+        score = self.score(doses)
         residual = (score - centre) / ((score - centre).std() or 1.0)
-        count = int(np.clip(len(own) ** (1 / 3) / 4, 1, 5))
+        count = int(np.clip(len(design) ** (1 / 3) / 4, 1, 5))
         bends, stays = _hinges(score, count), ~policy.moves(doses)
-        squares = [residual.clip(-4, 4) ** 2, centre**2] if isinstance(policy, Redrawn) else []
-        terms = [odds, stays, *bends, *bends * centre, *_hinges(residual, count)[2:], *squares]
+        terms = [odds, stays, *bends, *bends * centre, *_hinges(residual, count)[2:]]
+        if isinstance(policy, Redrawn):
+            # The chance of a heap at either end, such as zero, follows a model of its own.
+            heaps = np.intersect1d(find_point_masses(design.dose, None), design.ranges)
+            terms += [residual.clip(-4, 4) ** 2, centre**2]
+            terms += [(doses == heap) * centre**power for heap in heaps for power in range(3)]
         matrix = np.column_stack(
             [np.ones(len(odds)), *(t - t.mean() for t in terms if np.ptp(1 * t))]
         )
         # Where no dose can arrive, the ratio is known: 1 if doses stay there, and 0 if they leave.
-        # The range of doses goes on past the sample's, by about the gap to the third from its end.
-        ordered, source = np.sort(own), policy.source(doses)
-        low, high = 2 * ordered[[0, -1]] - ordered[[2, -3]] + np.ptp(own) * np.array([-1e-9, 1e-9])
-        is_open = policy.moves(source) & (low < source) & (source < high)
+        source = policy.source(doses)
+        is_open = policy.moves(source) & design.is_in_range(source, _margins(design))
         slopes = fit_logistic(matrix[is_open], pair.treatment[is_open], pair.weight[is_open])
         return np.where(is_open, matrix @ slopes, np.where(stays, 0, -np.inf))
 
@@ -212,6 +213,14 @@ def _normal_scores(design: DoseDesign) -> tuple[Array, Array]:
     values, first = np.unique(dose, return_index=True)
     ranks = rankdata(dose)[first[values.searchsorted(knots)]]
     return knots, ndtri(ranks / (len(dose) + 1))
+
+
+def _margins(design: DoseDesign) -> Array:
+    """Doses go on past each end of the sample's ranges, about as far as its third row lies in."""
+    ordered = np.sort(design.dose)
+    runs = (ordered[(low <= ordered) & (ordered <= high)] for low, high in design.ranges)
+    margins = [run[[0, -1]] - run[np.clip([2, len(run) - 3], 0, len(run) - 1)] for run in runs]
+    return np.asarray(margins + np.ptp(ordered) * np.array([-1e-9, 1e-9]))
 
 
 def _hinges(values: Array, count: int) -> Array:

@@ -28,7 +28,7 @@ _NAMES = "hazard_learner", "censoring_learner"
 _MOST_BINS = 12
 _FEWEST_ROWS = 10  # that stop, for a model to be fitted; and that outlast its last bin
 _PRESET_ROWS = 12_000  # of the table of rows by bins, from which a preset trains on a sample
-# These add nothing to the held-out likelihood of a hazard, whose table has many more rows.
+# Left out to save time, as a hazard's table has many more rows than X.
 _UNUSED_MEMBERS = "mean_by_arm", "steps", "splines_by_arm"
 
 

@@ -103,7 +103,7 @@ class FittedModels:
     def by_role(self) -> dict[str, Sequence[FittedModel | None]]:
         """The models that each arm has."""
         uptake = {} if self.uptake is None else {"uptake": self.uptake.outcomes}
-        return {"outcome": self.outcomes} | uptake
+        return {"outcome": self.outcomes, **uptake}
 
     def stacking_weights(self, design: Design) -> pd.DataFrame:
         models = {"propensity": self.propensity, "missingness": self.missingness}

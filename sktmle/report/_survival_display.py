@@ -1,6 +1,6 @@
 """The plot of the adjusted survival curves."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -72,16 +72,17 @@ class SurvivalDisplay(Display):
                 label=f"Under {'treatment' if is_binary and name == 'treated' else as_text(name)}",
             )
             band = curve["time"], curve["band_lower"], curve["band_upper"]
-            step = "post" if is_stepped else None
-            ax.fill_between(*band, step=step, color=colours[name], alpha=0.2, lw=0)
+            ax.fill_between(
+                *band, step="post" if is_stepped else None, color=colours[name], alpha=0.2, lw=0
+            )
         ax.set(xlim=(0, 1.02 * end or 1), xlabel=as_text(self._time), ylabel="Share with no event")
         ax.yaxis.set_major_formatter(percent_tick)
         ax.legend(frameon=False, title=f"With a {100 * self._level:g}% simultaneous band")
         ticks = [tick for tick in ax.get_xticks() if 0 <= tick <= end]
 
-        def write(text: str, x: float, line: float, **style: object) -> None:
-            place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-            ax.annotate(text, (x, 0), (style.pop("dx", 0), -_LINE * line), **place, **style)
+        def write(text: str, x: float, line: float, dx: float = 0, **style: Any) -> None:
+            style |= {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+            ax.annotate(text, (x, 0), (dx, -_LINE * line), **style)
 
         write("Rows at risk", 0, 3.1, ha="left", dx=-10)
         for k, (name, exits) in enumerate(self._exits.items()):

@@ -9,16 +9,15 @@ from sktmle._typing import Array
 _WIDTH = 0.45
 
 
-def bandwidth(ordered: Array, at: float, n_rows: float) -> float:
+def bandwidth(ordered: Array, at: float) -> float:
     """From sorted doses: wider where they are sparse, and wide enough for three distinct ones."""
     level = (ordered.searchsorted(at) + ordered.searchsorted(at, "right")) / 2 / len(ordered)
-    share = _WIDTH * n_rows**-0.2
+    share = _WIDTH * len(ordered) ** -0.2
     levels = np.clip([level - share, level + share], 0.01, 0.99)
     low, high = ordered[(levels * (len(ordered) - 1)).astype(int)]
     distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
-    return float(
-        max((high - low) * share / np.ptp(levels), np.sort(abs(distinct - at))[:3][-1] / 2)
-    )
+    third = np.sort(abs(distinct - at))[:3][-1]
+    return float(max((high - low) * share / np.ptp(levels), third / 2) or 1.0)
 
 
 def local_quadratic(

@@ -28,7 +28,7 @@ OfTime: TypeAlias = Callable[[float], Array]  # a number for each row, at any ti
 
 _LEAST_HAZARD = 1e-9  # so that an intercept can move any row
 _WIDEST_SHIFT = 64.0  # in log odds, which takes any such hazard to 0 or to 1
-# The bias of a cell goes with the square of its width, and with this many it is under 0.0001.
+# The bias of a cell goes with the square of its width, so this many leave none that shows.
 _CELLS = 50
 _EXACT_TABLE, _MOST_CELLS = 4_000_000, 1000  # cells by rows, and cells, that an exact curve may use
 
@@ -203,7 +203,7 @@ class SurvivalCurve:
 
     def influence(self, weights: Array) -> Array:
         prediction, residual = self.terms(weights)
-        return self.arm.influence(prediction + residual, prediction, weights @ self.heights)
+        return self.arm.influence(prediction + residual, prediction, float(weights @ self.heights))
 
     def expected_squares(self, weights: Array) -> Array:
         """Those of the residuals, given X. They are large for rows that are seldom followed."""

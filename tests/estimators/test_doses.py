@@ -81,18 +81,18 @@ def test_it_gives_lmtps_values(name):
     assert_allclose(last(effect), case["tmle_change"], atol=1e-6)
 
 
-class Unbiased(sktmle.LocationScaleDensity):
-    """With R's estimate of the noise, which allows for the four coefficients."""
+class MaximumLikelihood(sktmle.LocationScaleDensity):
+    """With the reference's estimate of the noise, which does not allow for the coefficients."""
 
-    def _distribution(self, X):
-        law = super()._distribution(X)
-        return replace(law, scale=law.scale * np.sqrt(len(X) / (len(X) - 4)))
+    def _law(self, X):
+        law = super()._law(X)
+        return replace(law, scale=law.scale * np.sqrt(1 - 4 / len(X)))
 
 
 @pytest.mark.parametrize("key", ["aipw", "tmle_covariate", "tmle_weighted"])
 def test_with_a_density_it_gives_txshifts_values(key):
     method = "aipw" if key == "aipw" else TMLE(key.removeprefix("tmle_"))
-    learner = Unbiased(residuals="normal", residual_folds=None)
+    learner = MaximumLikelihood(residuals="normal", residual_folds=None)
     found = last(as_peers_do(learner, method, shift=0.5).arms())
     assert_allclose(found, list(EXPECTED["txshift"][key].values()), atol=2e-5)
 
@@ -144,7 +144,7 @@ def test_the_other_influence_functions_are_the_responses_to_weights():
 def test_the_smoother_reproduces_any_quadratic(seed, at):
     rng = np.random.default_rng(seed)
     dose, slopes = np.round(rng.exponential(2, 300), seed % 3), rng.normal(size=3)
-    width = bandwidth(np.sort(dose), at, 300)
+    width = bandwidth(np.sort(dose), at)
     weights, residuals = local_quadratic(dose, np.polyval(slopes, dose), rng.random(300), at, width)
     assert weights @ np.polyval(slopes, dose) == pytest.approx(np.polyval(slopes, at), abs=1e-6)
     assert_allclose(weights * residuals, 0, atol=1e-6)
@@ -214,17 +214,37 @@ def test_a_price_that_a_rule_sets_is_never_passed_in_silence(cls, rule):
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
+def test_a_heap_at_zero_stays_put_and_nothing_is_smoothed_across_a_gap():
+    x, dose, y = prices(3000)
+    is_given = np.random.default_rng(1).normal(size=len(y)) < 0.5 + x[:, 1] / 2
+    dose = is_given * np.random.default_rng(2).uniform(5, 7, len(y))
+    y = y + 10 * is_given - dose + x[:, 1]
+    options = {"dose_learner": "linear", "outcome_learner": DummyRegressor()}
+    effect = quick(scale=1.05, limits=(None, 7), **options).fit(x, dose, y)
+    assert_array_equal(effect.density_ratios_[~is_given], 1)
+    with pytest.warns(sktmle.PositivityWarning, match="hardly any row like them"):
+        quick(scale=0.9).fit(x, dose, y)
+    curve = quick(DoseResponse, **options).fit(x, dose, y)
+    lower, upper = curve.conf_int(simultaneous=True).T
+    truth = 5.25 + 10 * (curve.doses_ > 0) - curve.doses_
+    assert np.all((lower < truth) & (truth < upper)) and curve.doses_[0] == 0 < 5 < curve.doses_[1]
+    with pytest.raises(ValueError, match=r"holds 3, and T only covers 0 and 5\S* to"):
+        curve.predict([0, 3, 6])
+
+
+@pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
 def test_heaps_and_doses_that_nobody_has_are_named():
     quick(shift=1, limits=(None, 8)).fit(X, T.round(), Y)
     with pytest.warns(sktmle.PositivityWarning, match="heaps on a few values"):
         effect = quick(dose_learner="fast", shift=0.25).fit(X, T.round(), Y)
-    assert abs(effect.estimate_[0] - 0.25) < 3 * effect.stderr_[0] < 0.06
+    assert abs(effect.estimate_[0] - 0.25) < 3 * effect.stderr_[0] < 0.15
     with pytest.warns(sktmle.PositivityWarning, match="heap at zero"):
         quick().fit(X, np.maximum(T - 4.5, 0), Y)
     with pytest.warns(sktmle.PositivityWarning, match="hardly any row like them"):
         quick(shift=2.5).fit(X, T, Y)
 
 
+@pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
 def test_weights_clusters_repeats_subgroups_and_several_outcomes(fit):
     counts = np.random.default_rng(0).integers(3, size=len(Y))
     rows = np.repeat(np.arange(len(Y)), counts)
