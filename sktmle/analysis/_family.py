@@ -92,7 +92,7 @@ class Family:
     def estimates_of(self, ask: Callable[[Fit], Estimates]) -> Estimates:
         found = Estimates._of_outcomes(dict.fromkeys(self.names) | self.each(ask))
         found._concerns = tuple(dict.fromkeys(self.warnings + held_messages()))
-        return self.lead.explain(found, is_for_all=True)
+        return self._explained(found)
 
     def table_of(self, ask: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
         return stacked(self.each(ask))
@@ -102,7 +102,13 @@ class Family:
         found = {name: fit.with_values(known) for name, fit in self.fits.items()}
         joined = Estimates._of_outcomes(dict.fromkeys(self.names) | found)
         joined._concerns = self.warnings
-        return self.lead.explain(joined, is_for_all=True)
+        return self._explained(joined)
+
+    def _explained(self, found: Estimates) -> Estimates:
+        counts = [note for fit in self.columns.values() for note in fit.event_notes]
+        found = self.lead.explain(found, is_for_all=True)
+        found._notes = (*counts, *found._notes)
+        return found
 
     @property
     def attributes(self) -> Attributes:

@@ -170,7 +170,7 @@ class Fit:
     def explain(self, found: Estimates, is_for_all: bool = False) -> Estimates:
         """Give estimates the words for a report: what was asked, and how it was fitted."""
         design, estimand = self.repeats()[0].design, self.estimand
-        # The stand-in for all of a family's outcomes is not binary, and so is not called a rate.
+        # The stand-in for all of a family's outcomes is not binary, and so is not called a share.
         stand_in = Outcome(design=design, y=self.outcome.y + 0.5, name="each outcome")
         population = estimand.population.target(design).name
         found._question = estimand.question(stand_in if is_for_all else self.outcome, population)
@@ -186,8 +186,20 @@ class Fit:
                 f"Unless {design.name} was randomised, a common cause of it and an outcome could "
                 "be missing from X, and no check can see that."
             )
-        found._notes = tuple(notes)
+        found._notes = (*(() if is_for_all else self.event_notes), *notes)
         return found
+
+    @property
+    def event_notes(self) -> tuple[str, ...]:
+        """The counts of a 0/1 outcome, on which its precision rests."""
+        design, outcome = self.design, self.outcome
+        if not (outcome.is_binary and self.is_plain_outcome):
+            return ()
+        counts = [
+            f"{outcome.values_in(arm).sum():,.0f} ({design.levels.labels[arm]!r})"
+            for arm in design.levels.listed(design.arms)
+        ]
+        return (f"The rows with {outcome.name} number {', '.join(counts)}.",)
 
     def table_of(self, ask: "Callable[[Fit], pd.DataFrame]") -> pd.DataFrame:
         return ask(self)
@@ -330,7 +342,9 @@ class Fit:
         analysis, problems = replace(self.analysis, estimand=estimand), self.problems()
         draws = bootstrap(analysis, problems[0], count) if X is not None and count else None
         found = analysis.estimate(problems, draws)[0]
-        found._groups = Levels(tuple(estimand.labels)).in_order_of(declared_levels(labels))
+        found._group_levels = estimand.labels.nlevels
+        if found._group_levels == 1:
+            found._groups = Levels(tuple(estimand.labels)).in_order_of(declared_levels(labels))
         return found
 
     def clipped_at(self, bound: float) -> pd.DataFrame:

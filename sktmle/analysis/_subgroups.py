@@ -1,6 +1,6 @@
 """An estimand within each of some groups of rows, from the nuisances of all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,15 @@ from sktmle._typing import Array, Vector
 from sktmle.checks import Concern, chance_limit, positivity_concern, warn_if_own
 from sktmle.estimands import Estimand, Solution
 from sktmle.exceptions import DataWarning, PositivityWarning, SmallSampleWarning
-from sktmle.inputs import Design, Outcome, aligned_vector, check_by_group, typed_labels
+from sktmle.inputs import (
+    ByLevel,
+    Design,
+    Outcome,
+    aligned_vector,
+    check_aligned,
+    check_by_group,
+    typed_labels,
+)
 from sktmle.methods import Problem
 from sktmle.results import OWN_NAMES
 
@@ -25,27 +33,15 @@ class Subgroups(Estimand):
     codes: Array
     labels: pd.Index
     within: Estimand  # what is asked of each group
+    sizes: Array  # each group's rows
 
     @classmethod
     def of(cls, estimand: Estimand, labels: Vector, design: Design) -> "Subgroups":
-        column = aligned_vector(labels, "labels", design)
-        codes, names = pd.factorize(column, sort=True)
-        if n_bad := (codes < 0).sum():
-            raise ValueError(
-                f"labels is missing in {n_bad} rows. Give every row a label, such as 'unknown'."
-            )
-        if len(names) > MAX_GROUPS:
-            raise ValueError(
-                f"labels has {len(names):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
-                "an amount first, with pandas.qcut for example."
-            )
+        codes, index = _read_groups(labels, design)
         check_by_group(design, codes, "labels")
-        is_named = isinstance(column.name, str) and column.name not in ("level", *OWN_NAMES)
-        index = pd.Index(typed_labels(names) if names.dtype.kind == "f" else names)
-        index = index.rename(column.name if is_named else "group")
-        return cls(
-            estimand.functional, estimand.contrast, estimand.population, codes, index, estimand
-        )
+        sizes = np.bincount(codes[design.weighted_rows], minlength=len(index))
+        parts = estimand.functional, estimand.contrast, estimand.population
+        return cls(*parts, codes=codes, labels=index, within=estimand, sizes=sizes)
 
     def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
         """Each group is solved on its own rows, so the cost does not grow with their number."""
@@ -81,7 +77,8 @@ class Subgroups(Estimand):
             concerns.append((DataWarning, message))
         is_small = [bool(set(levels) & set(small)) for levels in self.contrast.compared(design)]
         pairs = zip(solution.values, np.repeat(is_small, self.functional.size), strict=True)
-        name = str(self.labels[group])
+        label = self.labels[group]
+        name = ", ".join(map(str, label)) if self.labels.nlevels > 1 else str(label)
         return replace(
             solution,
             values=[replace(value, is_fragile=value.is_fragile or own) for value, own in pairs],
@@ -95,7 +92,8 @@ class Subgroups(Estimand):
         return super().flags(solution, outcome) | {"too_small": _is_fragile(solution)}
 
     def columns(self, solutions: Sequence[Solution]) -> dict[str, Array]:
-        return self.within.columns(solutions)
+        each = len(solutions[0].values) // len(self.sizes)
+        return self.within.columns(solutions) | {"n_rows": np.repeat(self.sizes, each)}
 
     @property
     def why_unbounded(self) -> str:
@@ -113,6 +111,49 @@ class Subgroups(Estimand):
 
     def factors(self, design: Design) -> list[pd.Index]:
         return [self.labels, *super().factors(design)]
+
+
+def _read_groups(labels: Vector, design: Design) -> tuple[Array, pd.Index]:
+    """Each row's group, and their labels. Several columns give each combination that occurs."""
+    given = ByLevel.of(labels) if isinstance(labels, Mapping) or np.ndim(labels) == 2 else None
+    if given is None or len(given.parts) < 2:
+        [(key, only)] = (
+            labels.items() if isinstance(labels, Mapping) and labels else [(None, labels)]
+        )
+        codes, index = _read_labels(only, design, key, "group")
+    else:
+        if not isinstance(labels, Mapping):
+            check_aligned(labels, "labels", design)
+        keys = given.names or [None] * len(given.parts)
+        pairs = enumerate(zip(given.parts, keys, strict=True))
+        each, levels = zip(
+            *(_read_labels(c, design, k, f"group{j}") for j, (c, k) in pairs), strict=True
+        )
+        cells, codes = np.unique(each, axis=1, return_inverse=True)
+        index = pd.MultiIndex(levels, cells, names=[level.name for level in levels])
+        if len(set(index.names)) < index.nlevels:
+            raise ValueError(f"The columns of labels need different names; got {list(keys)}.")
+    if len(index) > MAX_GROUPS:
+        raise ValueError(
+            f"labels has {len(index):,} values, and subgroups takes at most {MAX_GROUPS}. Bin "
+            "an amount first, with pandas.qcut for example."
+        )
+    return codes.ravel(), index
+
+
+def _read_labels(
+    labels: Vector, design: Design, name: Hashable, default: str
+) -> tuple[Array, pd.Index]:
+    column = aligned_vector(labels, "labels", design)
+    codes, values = pd.factorize(column, sort=True)
+    if n_bad := (codes < 0).sum():
+        raise ValueError(
+            f"labels is missing in {n_bad} rows. Give every row a label, such as 'unknown'."
+        )
+    name = column.name if name is None else name
+    is_named = isinstance(name, str) and name not in ("level", *OWN_NAMES)
+    index = pd.Index(typed_labels(values) if values.dtype.kind == "f" else values)
+    return codes, index.rename(name if is_named else default)
 
 
 def _is_fragile(solution: Solution) -> Array:

@@ -18,6 +18,9 @@ from sktmle.checks._positivity import Populations, positivity_concern, trial_siz
 from sktmle.checks._rules import point_to_rows
 from sktmle.checks._words import (
     Concern,
+    column_places,
+    fixed,
+    interval_columns,
     interval_parts,
     listed,
     named,

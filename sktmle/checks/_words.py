@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from sktmle._typing import Array
+
 Concern: TypeAlias = tuple[type[Warning], str]
 
 _POINTS = "threshold", "horizon", "dose"
@@ -20,15 +22,41 @@ def p_text(p_value: float) -> str:
     return "none" if np.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
-def interval_parts(estimate: float, *ends: float, percent: bool = False) -> tuple[str, str]:
-    """The estimate and its interval, with about two digits of the interval's reach."""
-    values, unit = np.array([estimate, *ends]) * (100 if percent else 1), "%" if percent else ""
+def decimal_places(rows: Array) -> int | None:
+    """Enough for two digits of the reach of the narrowest of these (estimate, lower, upper)."""
     with np.errstate(invalid="ignore"):
-        reach = (values[2] - values[1]) / 2
-    texts = [number(value) + unit for value in values]
-    if 1e-7 < reach < 1e12:
-        places = max(1 - int(np.floor(np.log10(reach))), 0)
-        texts = [f"{round(value, places) + 0.0:,.{places}f}{unit}" for value in values]
+        reach = (rows[:, 2] - rows[:, 1]) / 2
+    reach = reach[(reach > 1e-7) & (reach < 1e12)]
+    return max(1 - int(np.floor(np.log10(reach.min()))), 0) if len(reach) else None
+
+
+def fixed(value: float, places: int | None) -> str:
+    return number(value) if places is None else f"{round(value, places) + 0.0:,.{places}f}"
+
+
+def column_places(rows: Array, units: Array | None = None) -> list[int | None]:
+    """Each row's decimal places, which are the same for all the rows that share a unit."""
+    units = np.zeros(len(rows)) if units is None else units
+    places = {unit: decimal_places(rows[units == unit]) for unit in set(units)}
+    return [places[unit] for unit in units]
+
+
+def interval_columns(
+    rows: Array, heading: str, percent: bool = False, units: Array | None = None
+) -> list[tuple[str, list[str]]]:
+    """A table's column of estimates, and that of their intervals."""
+    pairs = zip(rows, column_places(rows * (100 if percent else 1), units), strict=True)
+    parts = [interval_parts(*row, percent=percent, places=places) for row, places in pairs]
+    return [(heading, [one[0] for one in parts]), ("95% interval", [one[1] for one in parts])]
+
+
+def interval_parts(
+    estimate: float, *ends: float, percent: bool = False, places: int | None = None
+) -> tuple[str, str]:
+    """The estimate and its interval: by default, with about two digits of the interval's reach."""
+    values, unit = np.array([estimate, *ends]) * (100 if percent else 1), "%" if percent else ""
+    places = decimal_places(values[None]) if places is None else places
+    texts = [fixed(value, places) + unit for value in values]
     if np.isnan(estimate):
         return "", ""
     interval = {

@@ -127,7 +127,7 @@ class MeanAtDoses(Functional):
         return pd.Index(doses, name="dose")
 
     def describe(self, outcome: Outcome) -> str:
-        return f"the {'rate' if outcome.is_binary else 'mean'} of {outcome.name}"
+        return f"the {'share with' if outcome.is_binary else 'mean of'} {outcome.name}"
 
     def label(self, name: str) -> str:
         return f"Mean of {name}"

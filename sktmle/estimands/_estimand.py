@@ -223,4 +223,9 @@ def _with_lenders(value: Value, arms: Sequence[Value]) -> Value:
 
 
 def crossed(factors: list[pd.Index]) -> pd.Index:
-    return factors[0] if len(factors) == 1 else pd.MultiIndex.from_product(factors)
+    """Every combination of the factors. The first may have several levels of its own."""
+    if len(factors) == 1 or (first := factors[0]).nlevels == 1:
+        return factors[0] if len(factors) == 1 else pd.MultiIndex.from_product(factors)
+    rest = pd.MultiIndex.from_product(factors[1:])
+    codes = [*np.repeat(first.codes, len(rest), axis=1), *np.tile(rest.codes, len(first))]
+    return pd.MultiIndex([*first.levels, *rest.levels], codes, names=[*first.names, *rest.names])

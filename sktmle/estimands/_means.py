@@ -30,7 +30,7 @@ class Mean(Functional):
     known_bounds: Bounds | None = None
 
     def describe(self, outcome: Outcome) -> str:
-        return f"the {'rate' if outcome.is_binary else 'mean'} of {outcome.name}"
+        return f"the {'share with' if outcome.is_binary else 'mean of'} {outcome.name}"
 
     def span(self, outcome: Outcome) -> tuple[float, float]:
         if self.outcome_bounds is not None:

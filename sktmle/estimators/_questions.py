@@ -70,8 +70,9 @@ class Questions(Summaries, BaseEstimator):
 
         Parameters
         ----------
-        labels : array of shape (n,)
-            The group of each row that was fitted. It must be known before the treatment.
+        labels : array of shape (n,), or a table or dict of several
+            The group of each row that was fitted. It must be known before the treatment. Several
+            columns make a group of each combination that occurs, and a level of the index each.
         X : default=None
             Matters only if ``n_bootstrap`` was set. Given the X of ``fit``, the bootstrap is run
             again for the groups. Otherwise nothing is refitted, and the errors are analytic.

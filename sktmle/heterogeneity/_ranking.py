@@ -17,6 +17,7 @@ from sktmle.checks import number, sentence, warn_if_own, with_interval
 from sktmle.estimands import Estimand, crossed
 from sktmle.estimators import CausalEstimator
 from sktmle.exceptions import each_warning_once, held_warnings
+from sktmle.heterogeneity._choices import Goal
 from sktmle.heterogeneity._linear import RowTerms, interleaved, mean_effect_fit, warn_if_unbalanced
 from sktmle.heterogeneity._ranks import Ranks, SpanWeights, autoc, qini
 from sktmle.heterogeneity._results import Findings, Ranking
@@ -90,7 +91,12 @@ def sorted_effects(
 
 @by_outcome
 def ranking_value(
-    effect: CausalEstimator, score: Table = None, *, X: Table = None, weighting: str = "qini"
+    effect: CausalEstimator,
+    score: Table = None,
+    *,
+    X: Table = None,
+    weighting: str = "qini",
+    maximize: bool = True,
 ) -> Ranking:
     """How much is gained by treating the rows in the order of a score, and not at random.
 
@@ -104,6 +110,9 @@ def ranking_value(
         "qini" is the area under the Qini curve, and has more power where the effect varies
         throughout. "autoc" is the area under the targeting operator characteristic, and has more
         where a few rows gain much.
+    maximize : bool, default=True
+        False if less of Y is better. A gain is then a fall in Y, and the highest scores are still
+        the rows to treat first.
 
     Returns
     -------
@@ -112,11 +121,12 @@ def ranking_value(
     """
     fit = mean_effect_fit(effect, "ranking_value", X)
     check_option(weighting, "weighting", list(_WEIGHTINGS))
+    sign = Goal.of(fit.design.levels, maximize).sign
     scores, levels = _read_score(score, fit.design), fit.estimand.factors(fit.design)
     with each_warning_once(), limited_threads():
         areas, curves = [], []
         for problem in fit.problems():
-            ranked = _rank(problem, fit.analysis, scores)
+            ranked = _rank(problem, fit.analysis, scores, sign)
             areas.append([one.area(_WEIGHTINGS[weighting]) for one in ranked])
             curves.append(interleaved([one.curve(weighting == "qini") for one in ranked]))
         index = crossed(levels or [pd.Index([weighting], name="parameter")])
@@ -125,7 +135,8 @@ def ranking_value(
             index = crossed([pd.Index(_SHARES, name="share"), *levels])
             curve = Findings._from_values(curves, index, fit.outcome, "")
     found.curve_, found._curve, found._weighting = curve.summary(), curve._inference, weighting
-    found._sentence = _ranking_explained(found, weighting)
+    found._sign = sign
+    found._sentence = _ranking_explained(found, weighting, sign)
     return found
 
 
@@ -186,9 +197,12 @@ class _Ranked:
         return values
 
 
-def _rank(problem: Problem, analysis: Analysis, scores: Array | None) -> list[_Ranked]:
+def _rank(
+    problem: Problem, analysis: Analysis, scores: Array | None, sign: int = 1
+) -> list[_Ranked]:
     estimand, folds = analysis.estimand, [np.arange(len(problem.design))]
-    pairs, is_given = estimand.contrast.compared(problem.design), scores is not None
+    pairs = [pair[::sign] for pair in estimand.contrast.compared(problem.design)]
+    is_given = scores is not None
     if scores is None:
         learned = learn(problem, analysis, "score")
         problem, folds = learned.problem, learned.folds
@@ -243,14 +257,14 @@ def _groups_explained(found: Findings) -> str:
     return sentence(clauses)
 
 
-def _ranking_explained(found: Ranking, weighting: str) -> str:
+def _ranking_explained(found: Ranking, weighting: str, sign: int) -> str:
     clauses, name = [], {"qini": "a Qini coefficient", "autoc": "an AUTOC"}[weighting]
     for level, rows in found._by_level().items():
         [(estimate, lower, upper)] = rows[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         verdict = "better" if lower > 0 else "worse" if upper < 0 else "not clearly better"
         clauses.append(
             f"{'treating' if level is None else f'giving {level!r} to'} the highest scores first "
-            f"is {verdict} at raising {found._label} than choosing at random, with {name} of "
-            + with_interval(estimate, lower, upper)
+            f"is {verdict} at {'raising' if sign > 0 else 'lowering'} {found._label} than choosing "
+            f"at random, with {name} of {with_interval(estimate, lower, upper)}"
         )
     return sentence(clauses)

@@ -92,16 +92,21 @@ class Ranking(Findings):
     curve_: pd.DataFrame
     _curve: Inference
     _weighting: str
+    _sign = 1  # or -1, if a gain is a fall
 
     def plot(self, ax: Axes | None = None, level: float = 0.95) -> "RankingDisplay":  # type: ignore[override]
         """Draw the curve, with pointwise intervals."""
         data = Estimates(self.curve_.index, self._curve, np.empty((0, 0)), {}, 0.0).summary(level)
         data = self._levels.ordered(data)
-        return RankingDisplay(data, self._weighting, level, self._label).plot(ax)
+        display = RankingDisplay(data, self._weighting, level, self._label)
+        display._sign = self._sign
+        return display.plot(ax)
 
 
 class RankingDisplay(Display):
     """The Qini curve or the targeting operator characteristic of a score."""
+
+    _sign = 1
 
     def __init__(
         self, data: pd.DataFrame, weighting: str = "qini", level: float = 0.95, outcome: str = "Y"
@@ -127,9 +132,10 @@ class RankingDisplay(Display):
             ax.plot(curve["estimate"], color=f"C{k}", label=name)
         ax.xaxis.set_major_formatter(PercentFormatter(1))
         ax.set_xlabel("Share treated, from the highest score down")
+        gain, effect = ("Gain in", "Effect on") if self._sign > 0 else ("Fall in", "Fall in")
         ax.set_ylabel(
-            f"Gain in mean {as_text(self.outcome)} over treating at random"
+            f"{gain} mean {as_text(self.outcome)} over treating at random"
             if is_qini
-            else f"Effect on {as_text(self.outcome)} in that share, less the average"
+            else f"{effect} {as_text(self.outcome)} in that share, less the average"
         )
         ax.legend(frameon=False, title=f"With pointwise {100 * self.level:g}% intervals")

@@ -85,8 +85,8 @@ def _in_depth(fit: Fit, n_refits: int | str) -> Report:
         tables["folds"] = folds.table
     concerns = _merged([*fit.warnings, folds.concern], diagnostics.concerns)
     sections = [
-        result_section(fit.estimates, shown, contrast, outcome, plots[:1]),
         concerns_section(concerns, outcome),
+        result_section(fit.estimates, shown, contrast, outcome, plots[:1]),
         parts_section(fit, shown["parts"])
         if "parts" in shown
         else arms_section(fit, shown.get("arms")),

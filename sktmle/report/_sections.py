@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from sktmle.analysis import Fit
-from sktmle.checks import interval_parts, number, p_text
+from sktmle.checks import interval_columns, number, p_text
+from sktmle.estimands import Mean
 from sktmle.inputs import CensoredOutcome, Design, Outcome
 from sktmle.report._diagnostics import Diagnostics
 from sktmle.results import Display, Estimates, Section, text_table
@@ -110,6 +111,8 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
         columns.append(("clusters", down([f"{design.count_units(own):,}" for own in rows])))
     if isinstance(outcome, CensoredOutcome):
         columns.append(("events", down([f"{outcome.event[own].sum():,}" for own in rows])))
+    elif outcome.is_binary:
+        columns.append(("events", down([f"{np.nansum(outcome.y[own]):,.0f}" for own in rows])))
     if outcome.has_missing:
         columns.append(("missing", down([f"{outcome.missing[own].sum():,}" for own in rows])))
     notes = [f"The population: {fit.attributes['population_']}"]
@@ -118,6 +121,8 @@ def arms_section(fit: Fit, table: pd.DataFrame | None) -> Section:
     if index is not None:
         columns.append((str(index.name), [f"{point:g}" for point in index] * len(rows)))
     name = functional.heading(outcome.name)
+    if outcome.is_binary and isinstance(functional, Mean):
+        name = f"share with {name}"
     if table is None:
         columns.append((name, list(map(number, fit.attributes["arm_estimates_"][arms].ravel()))))
     else:
@@ -204,8 +209,7 @@ def _aligned(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
 
 
 def _with_interval(table: pd.DataFrame, kind: str, name: str = "") -> list[tuple[str, list[str]]]:
-    parts = [interval_parts(*row, percent=kind == "lift") for row in table[_ENDS].to_numpy()]
-    return [
-        (name or kind, [part[0] for part in parts]),
-        ("95% interval", [part[1] for part in parts]),
-    ]
+    units = np.asarray(table.index == "vte") if table.index.names == ["parameter"] else None
+    if table.index.names == ["parameter"] and "complier_share" in table.index:
+        units = np.arange(len(table))
+    return interval_columns(table[_ENDS].to_numpy(), name or kind, kind == "lift", units)

@@ -84,6 +84,10 @@ def percent_tick(share: float, _position: object) -> str:
     return f"{100 * share:,.4g}%"
 
 
+def number_tick(value: float, _position: object) -> str:
+    return f"{value:,.10g}"
+
+
 def label_columns(index: pd.Index, treatment: str = "level") -> Columns:
     """A column that names the metric, one for any subgroups, and one for the levels of T."""
     parts, columns = [], []

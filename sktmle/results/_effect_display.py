@@ -7,7 +7,14 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from sktmle._typing import Array, Axes, Learner
-from sktmle.results._display import RowDisplay, as_text, joined_texts, label_columns, percent_tick
+from sktmle.results._display import (
+    RowDisplay,
+    as_text,
+    joined_texts,
+    label_columns,
+    number_tick,
+    percent_tick,
+)
 from sktmle.results._tests import Tests
 
 _AXES = {
@@ -18,7 +25,9 @@ _AXES = {
 }
 _GREY = "0.6"  # of subgroups that are too small
 _MOST_CURVES = 6  # more would hide one another, and get a line each
-_FAR_TAIL = 0.46  # from the median: two levels beyond it are spaced by their log odds
+_MOST_BANDS = 2  # more would blur into one
+_DWARFED = 10  # times the reach of one quantile's intervals, beyond which another's would hide them
+_UNNAMED = "level", "group", "name", "outcome"
 _MOST_TICKS = 9  # so that each decile gets one
 _OF_LIFTS = "Lift in each outcome"
 _OF_VARIANCE = ["Average effect", "Its standard deviation\nover rows"]
@@ -73,6 +82,18 @@ class EffectDisplay(RowDisplay):
         data = self.data.set_axis(index.get_level_values(-1))
         return {as_text(name): data[outer.isin([name])].sort_index() for name in outer.unique()}
 
+    def _linear_range(self) -> float:
+        """Where a tail's intervals would dwarf the median's in each group: a power of ten, beyond
+        which the scale is logarithmic. Otherwise 0."""
+        index = self.data.index
+        if index.nlevels == 1 or index.names[-1] != "quantile" or self.null != 0:
+            return 0.0
+        ends = self.data[["ci_lower", "ci_upper"]].abs().max(axis=1)
+        reach = ends[np.isfinite(ends) & (ends > 0)].groupby(level="quantile").median()
+        return (
+            10 ** np.floor(np.log10(reach.min())) if reach.max() > _DWARFED * reach.min() else 0.0
+        )
+
     def _height(self) -> float:
         return 4.0 if self._curves() else super()._height()
 
@@ -80,14 +101,19 @@ class EffectDisplay(RowDisplay):
         curves, share = self._curves(), f"{100 * self.level:g}%"
         if self.null is not None:
             (ax.axhline if curves else ax.axvline)(self.null, color="0.5", linewidth=0.8)
+        axis, label = ax.yaxis if curves else ax.xaxis, as_text(self._label)
+        if unit := self._linear_range():
+            (ax.set_yscale if curves else ax.set_xscale)("symlog", linthresh=unit, linscale=0.7)
+            axis.set_major_formatter(number_tick)
+            label += " (signed log scale)"
         if self._label.startswith("Lift in"):
-            (ax.yaxis if curves else ax.xaxis).set_major_formatter(percent_tick)
+            axis.set_major_formatter(percent_tick)
         if not curves:
             self._draw_rows(ax)
-            ax.set_xlabel(f"{as_text(self._label)}, with {share} {self._kind}")
+            ax.set_xlabel(f"{label}, with {share} {self._kind}")
             return
         points = self.data.index.unique(-1)
-        is_tail = points.name == "quantile" and np.sum(np.abs(points - 0.5) > _FAR_TAIL) > 1
+        is_tail = points.name == "quantile" and _evenness(logit(points)) > 1.2 * _evenness(points)
         spacing = (logit, expit) if is_tail else (np.asarray, np.asarray)
         if is_tail:
             ax.set_xscale("logit")
@@ -95,12 +121,14 @@ class EffectDisplay(RowDisplay):
         if is_tail or len(points) <= _MOST_TICKS:
             ticks = np.sort(points)[:: 1 + (len(points) - 1) // _MOST_TICKS]
             ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        has_bands = len(curves) <= _MOST_BANDS
         for k, (name, data) in enumerate(curves.items()):
             # Curves stand a little apart, so that their intervals do not hide one another.
             x = spacing[0](data.index.to_numpy())
-            x = spacing[1](x + (k - (len(curves) - 1) / 2) * np.ptp(x) / 100)
+            step = np.ptp(x) * min(_evenness(x) / (len(curves) + 2), 0.025)
+            x = spacing[1](x + (k - (len(curves) - 1) / 2) * step)
             colour, hidden = f"C{k}", "_" if len(curves) > 1 else ""  # from the legend
-            if len(data) > 1:
+            if len(data) > 1 and has_bands:
                 band = _drawn(data[["band_lower", "band_upper"]], self.data)
                 label = f"{share} simultaneous band"
                 ax.fill_between(
@@ -115,12 +143,14 @@ class EffectDisplay(RowDisplay):
             ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} {self._kind}")
             ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
             ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
-        axis = _AXES[self.data.index.names[-1]]
-        ax.set(xlabel=axis, ylabel=as_text(self._label))
+        ax.set(xlabel=_AXES[self.data.index.names[-1]], ylabel=label)
         if "point_mass" in self.data and self.data["point_mass"].all():
             title = "Every quantile sits on a value that many rows share"
             ax.set_title(title, fontsize="medium")
-        ax.legend(frameon=False, title=f"With {share} intervals and band" if hidden else "")
+        title = f"With {share} intervals{' and band' if has_bands else ''}"
+        if names := tuple(name for name in self.data.index.names[:-1] if name not in _UNNAMED):
+            title += f"\nby {as_text(names)}"
+        ax.legend(frameon=False, title=title if hidden else "")
 
     def _draw_rows(self, ax: Axes) -> None:
         data = self.data
@@ -129,6 +159,10 @@ class EffectDisplay(RowDisplay):
         if self._label == _OF_LIFTS and (columns := label_columns(data.index)):
             names = joined_texts([texts for _, texts in columns], ", ")
             data = data.set_axis(pd.Index(names, name="parameter"))
+        elif self._linear_range():  # like is then set beside like
+            data = data.iloc[
+                np.argsort(pd.factorize(data.index.get_level_values(-1))[0], kind="stable")
+            ]
         rows = np.array(self._label_rows(ax, data.index))
         small, ends = _is_small(data), data[["ci_lower", "ci_upper"]].to_numpy()
         ax.scatter(data["estimate"], rows, c=np.where(small, _GREY, "C0").tolist(), zorder=2)
@@ -147,6 +181,12 @@ class EffectDisplay(RowDisplay):
                 "A dotted interval is unbounded, or rests on too few rows", fontsize="medium"
             )
         ax.set(xlim=limits, ylabel=as_text(tuple(n for n in data.index.names if n != "parameter")))
+
+
+def _evenness(points: Array) -> float:
+    """The narrowest gap between them, as a share of their range."""
+    ordered = np.sort(points)
+    return float(np.diff(ordered).min() / np.ptp(ordered)) if len(points) > 1 else 1.0
 
 
 def _is_small(data: pd.DataFrame) -> Array:

@@ -93,7 +93,8 @@ class Summaries:
         The p-values are pointwise, and test 0 (or a ratio of 1). Further columns flag a quantile
         on a ``point_mass`` or ``beyond_horizon``, a subgroup that is ``too_small``, outcomes that
         are NaN (``n_missing``), an outcome that ``failed`` to be estimated, or one that was
-        summed ``per_group``. Among joined fits, ``log_scale`` marks the errors of logarithms.
+        summed ``per_group``. A subgroup has its size in ``n_rows``.
+        Among joined fits, ``log_scale`` marks the errors of logarithms.
 
         Parameters
         ----------
@@ -243,6 +244,7 @@ class Estimates(Summaries):
 
     _label = "Estimate"  # of a plot's axis
     _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
+    _group_levels = 1  # of the index, which together name a subgroup
     _is_by_outcome = False  # the first level of the index lists the outcomes of one fit
     _has_mixed_units = False  # as different outcomes have
     # For a report: the name of T, a sentence on the arms, what was asked, and how it was fitted.
@@ -349,7 +351,7 @@ class Estimates(Summaries):
         found = {name: part or like._unknown() for name, part in parts.items()}
         joined = Estimates._joined(found, outcomes_index(dict.fromkeys(found, like._index)))
         joined._is_by_outcome = joined._has_mixed_units = True
-        joined._groups = like._groups
+        joined._groups, joined._group_levels = like._groups, like._group_levels
         return joined
 
     def _with(self, values: Splits) -> "Estimates":
@@ -399,8 +401,8 @@ class Estimates(Summaries):
     def _with_values(self) -> "Estimates":
         if self._values is None:
             raise ValueError(
-                "These estimates were stored by an older release, and lack what join and derive "
-                "need. Fit again."
+                "These estimates were stored by an older release, or are those of a Rule, and lack "
+                "the rows' values that this needs. Fit again, or use rule_value."
             )
         return self
 
@@ -473,7 +475,14 @@ class Estimates(Summaries):
         each outcome, and for subgroups each level. Those that are flagged too_small, or have no
         interval, are left out, and a column left_out then counts them.
         """
-        index = self._index
+        index, start = self._index, int(self._is_by_outcome)
+        if self._group_levels > 1:
+            levels = [index.get_level_values(j) for j in range(index.nlevels)]
+            own = slice(start, start + self._group_levels)
+            levels[own] = [
+                pd.Index(pd.factorize(pd.MultiIndex.from_arrays(levels[own]))[0], name="group")
+            ]
+            index = pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0]
         if self._is_by_outcome:  # each outcome's arms or subgroups are compared
             index = index.swaplevel(0, 1) if index.nlevels > 1 else pd.Index([0])
         if index.get_level_values(0).nunique() < 2 or index.names[0] in OWN_NAMES:

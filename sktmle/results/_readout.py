@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sktmle.checks import interval_parts, number, p_text
+from sktmle._typing import Array
+from sktmle.checks import column_places, fixed, interval_columns, p_text
 from sktmle.exceptions import held_warnings
 from sktmle.results._contrasts import Difference
 from sktmle.results._display import Columns, Display, label_columns
@@ -30,7 +31,8 @@ def readout(estimates: Any, tests: Tests, concerns: Sequence[str]) -> Report:
     labels = label_columns(rows.index, treatment)
     if "per_group" in rows:
         labels.insert(1, ("per", np.where(rows["per_group"], "group", "").tolist()))
-    result = _result(rows, labels, tests)
+    sizes = [("rows", [f"{n:,}" if n else "" for n in rows["n_rows"]])] if "n_rows" in rows else []
+    result = _result(rows, labels + sizes, tests)
     if is_curve := "dose" in rows.index.names:
         note = "Each interval holds the curve once it is smoothed over nearby doses."
         result = replace(result, paragraphs=[note], plots=[EffectDisplay._of(estimates, tests)])
@@ -84,25 +86,35 @@ def _verdict(row: pd.Series, is_scant: bool, tests: Tests) -> str:
     return _UNCLEAR[tests.side]
 
 
+def _metrics(rows: pd.DataFrame) -> Array:
+    """A code for each row, which those in one unit share."""
+    names = [name for name in ("name", "outcome", "parameter") if name in rows.index.names]
+    return np.asarray(rows.groupby(names, sort=False).ngroup()) if names else np.zeros(len(rows))
+
+
 def _with_interval(rows: pd.DataFrame, name: str, heading: str) -> Columns:
-    ends = rows[_ends(name)].to_numpy()
-    parts = [interval_parts(*row, percent=name == "lift") for row in ends]
-    return [(heading, [one[0] for one in parts]), ("95% interval", [one[1] for one in parts])]
+    units = None if name == "lift" else _metrics(rows)
+    return interval_columns(rows[_ends(name)].to_numpy(), heading, name == "lift", units)
 
 
-def _numbers_as_text(values: pd.Series) -> list[str]:
-    return ["" if np.isnan(value) else number(value) for value in values]
+def _values(rows: pd.DataFrame, name: str) -> list[str]:
+    """With the decimals of the differences."""
+    places = column_places(rows[_ends("difference")].to_numpy(), _metrics(rows))
+    return ["" if np.isnan(v) else fixed(v, k) for v, k in zip(rows[name], places, strict=True)]
 
 
-def _percent(share: float) -> str:
-    return "" if np.isnan(share) else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+def _percents(shares: pd.Series) -> list[str]:
+    """With two digits of the least."""
+    least = shares[shares > 0].min()
+    places = int(np.clip(-1 - np.floor(np.log10(least)), 0, 4)) if least < 1 else 0
+    return ["" if np.isnan(share) else f"{share:,.{places}%}" for share in shares]
 
 
 def _result(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section:
     columns, notes, plots = list(labels), [], list[Display]()
     if has_lifts := rows["lift"].notna().any():
-        columns.append(("control", _numbers_as_text(rows["control"])))
-        columns.append(("value", _numbers_as_text(rows["value"])))
+        columns.append(("control", _values(rows, "control")))
+        columns.append(("value", _values(rows, "value")))
         columns += _with_interval(rows, "lift", "lift")
         notes.append("Lift is the change as a share of the control's value.")
         shown = rows.rename(columns=dict(zip(_ends("lift"), _ENDS, strict=True)))
@@ -110,8 +122,8 @@ def _result(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section:
     else:
         columns += _with_interval(rows, "difference", "estimate")
     if "complier_share" in rows:
-        columns.append(("offer's effect", _numbers_as_text(rows["offer_effect"])))
-        columns.append(("compliers", list(map(_percent, rows["complier_share"]))))
+        columns.append(("offer's effect", _values(rows, "offer_effect")))
+        columns.append(("compliers", _percents(rows["complier_share"])))
     if has_lifts and (rows["lift"].isna() & rows["difference"].notna()).any():
         notes.append("A row with no positive control has no lift. Its difference is further down.")
     if "p_value" in rows:
@@ -155,7 +167,7 @@ def _differences(rows: pd.DataFrame, labels: Columns, tests: Tests) -> Section |
     columns.append(("p-value alone", list(map(p_text, rows["p_value"]))))
     notes = []
     if "detectable_lift" in rows and tests == Tests(adjust=tests.adjust):
-        columns.append(("detectable lift", list(map(_percent, rows["detectable_lift"]))))
+        columns.append(("detectable lift", _percents(rows["detectable_lift"])))
         notes.append(
             "A study of this size, testing that row alone, would find the detectable lift four "
             "times in five. A smaller change could well have been missed."
