@@ -175,8 +175,8 @@ def main():
         f"## From Parquet, on two Dask workers\n\nThe spend design has {n_rows:,} rows and "
         f"{COLUMNS} columns, in files of {FILE_ROWS:,} rows. The learners are `{preset!r}`, and "
         "**they train on a sample of the rows**. Every row is predicted and targeted. Each worker "
-        "has one thread and 4 GB. The client's process also holds Dask's scheduler, and its target "
-        "is under 3 GB. A GB is 10⁹ bytes here.",
+        "has one thread and 4 GB. The client's process also holds Dask's scheduler. "
+        "A GB is 10⁹ bytes here.",
         pd.DataFrame(table).reset_index(names="target"),
     )
 
@@ -195,8 +195,7 @@ def main():
     study.add(
         f"## Against a fit in memory\n\nBoth fits have the first {both:,} rows, and the same "
         f"folds. The one from Parquet has `max_train_size={both // 20}`, so that **it trains on a "
-        "twentieth of the rows**, as the fit above does. The target is a gap within half a "
-        "standard error.",
+        "twentieth of the rows**, as the fit above does.",
         pd.DataFrame(table).reset_index(names="target"),
     )
 
@@ -213,8 +212,8 @@ def main():
     }
     study.add(
         f"## A trial in memory\n\nThe trial has {n_rows:,} rows, 5 columns and an effect of 1. "
-        '`AverageTreatmentEffect(0.5, "fast")` is set against ANCOVA with HC1 errors, and the '
-        "target is at most 5 times its time. Each time is the better of two. **The ratio owes much "
+        '`AverageTreatmentEffect(0.5, "fast")` is set against ANCOVA with HC1 errors. '
+        "Each time is the better of two. **The ratio owes much "
         "to subsampled training**: only the last regression and the targeting use every row.",
         pd.DataFrame(table).reset_index(),
     )
@@ -223,7 +222,7 @@ def main():
     study.add(
         f"## A pickle\n\nA default ATE of the spend design, with {n_rows // 5:,} rows and 20 "
         f"columns, pickles to {sizes['all'] / sizes['n_rows']:.1f} bytes a row. The fitted "
-        f"learners take {sizes['models'] / sizes['n_rows']:.1f} of those. The target is at most 80."
+        f"learners take {sizes['models'] / sizes['n_rows']:.1f} of those."
     )
     study.finish()
     shutil.rmtree(FILES, ignore_errors=True)

@@ -1,26 +1,19 @@
 """Time and memory, as ratios within one run.
 
 The study is in parts, and each is kept once it has run. Both sides of a ratio are in one part.
-``--only`` runs some parts, and then writes no page. ``--acic`` names the folder of ACIC 2016, as
-for benchmarks.acic. Without it, the page has no line for those data.
+``--only`` runs some parts, and then writes no page.
 """
 
 import compileall
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from benchmarks import workloads
-from benchmarks.acic import load
 from benchmarks.harness import HERE
 from benchmarks.study import Study
 from benchmarks.workloads import DECILES, default_fit, measure, unit
 
-RELEASED = "fedbe62"
 CLASSES = "QuantileTreatmentEffect", "AverageTreatmentEffect"
 LARGE = default_fit, "QuantileTreatmentEffect", 40_303, 93
 SKLEARN = "base", "dummy", "linear_model", "pipeline", "utils.metaestimators", "utils.multiclass"
@@ -41,10 +34,10 @@ SAMPLING = {
 }
 
 
-def ratio(work, target, found, base, inverse=False, **others):
+def ratio(work, found, base, inverse=False, **others):
     cpu, wall = (round((found[k] / base[k]) ** (-1 if inverse else 1), 2) for k in ("cpu", "wall"))
     peak = {"peak GB": round(found["gb"], 2)} if "gb" in found else {}
-    return {"work": work, "target": target, "CPU": cpu, "wall": wall} | peak | others
+    return {"work": work, "CPU": cpu, "wall": wall} | peak | others
 
 
 def best_in_turns(*variants, turns=2):
@@ -59,31 +52,17 @@ def rough():
     fit = measure(default_fit, "AverageTreatmentEffect", *size)
     base = min(before, measure(unit, *size, runs=3), key=lambda run: run["cpu"])
     work = "`rough`, default ATE, n = 200,000, 20 columns: units"
-    yield ratio(work, "14 or less, 1 GB", fit, base, sampling="thinned")
+    yield ratio(work, fit, base, sampling="thinned")
 
 
 def trial():
     for size in ((50_000, 5, "trial"), (200_000, 20, "trial")):
         base = measure(unit, *size, runs=3)
-        for preset, most in {"fast": 3, "default": 8}.items():
+        for preset in ("fast", "default"):
             learners = {"propensity_learner": preset, "outcome_learner": preset}
             fit = measure(default_fit, CLASSES[1], *size, runs=2, **learners)
             work = f'A linear trial, "{preset}" for both models, n = {size[0]:,}, {size[1]} columns'
-            yield ratio(f"{work}: units", f"{most} or less", fit, base, sampling="screened")
-
-
-def acic(folder):
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASED, "sktmle"], cwd=HERE.parent)
-        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
-        runs = [
-            workloads.measure_on_treated(root, *load(folder, setting)[:3])
-            for setting in range(0, 77, 8)
-            for root in (HERE.parent, Path(old))
-        ]
-    ours, released = (pd.DataFrame(runs[k::2]).sum() for k in (0, 1))
-    work = f"ACIC 2016, default effect on the treated, every eighth setting: over commit {RELEASED}"
-    yield ratio(work, "0.7 or less", ours, released)
+            yield ratio(f"{work}: units", fit, base, sampling="screened")
 
 
 def deciles():
@@ -94,8 +73,8 @@ def deciles():
         lambda: measure(*LARGE, quantiles=list(np.arange(1, 100) / 100)),
     )
     work = "Nine deciles, defaults, n = 40,303, 93 columns: units"
-    yield ratio(work, "10 or less, 1 GB", nine, base, sampling="screened")
-    yield ratio("The same with 99 quantiles, over 1", "1.3 or less", many, one, sampling="screened")
+    yield ratio(work, nine, base, sampling="screened")
+    yield ratio("The same with 99 quantiles, over 1", many, one, sampling="screened")
 
 
 def parallel():
@@ -108,7 +87,7 @@ def parallel():
     for key, when in {"first": "starting its workers", "last": "workers running"}.items():
         work = f"Nine deciles: speed-up of `n_jobs=2`, {when} ({same} numbers)"
         speed_up = round(one["wall"] / two[key], 2)
-        yield {"work": work, "target": "1.6 or more", "wall": speed_up, "sampling": "screened"}
+        yield {"work": work, "wall": speed_up, "sampling": "screened"}
     work = "The machine's ceiling for that: the speed-up of two separate fits side by side"
     yield {"work": work, "wall": round(2 * one["wall"] / pair["wall"], 2), "sampling": "screened"}
 
@@ -119,12 +98,12 @@ def doubleml():
     theirs = measure(work, "doubleml")
     pooled = measure(work, "sktmle", max_rows="auto", pool_arms=True, runs=2)
     name = "Nine deciles with LightGBM, n = 5,000: speed-up on DoubleML"
-    yield ratio(name, "35 or more", by_arm, theirs, inverse=True)
+    yield ratio(name, by_arm, theirs, inverse=True)
     name = (
         'The same with `pool_arms=True` and `BinnedHazardDensity(max_rows="auto")`, which give '
         f"{pooled['result'][0] / by_arm['result'][0]:.3f} times the held-out Brier score here"
     )
-    yield ratio(name, None, pooled, theirs, inverse=True, sampling="hazards")
+    yield ratio(name, pooled, theirs, inverse=True, sampling="hazards")
 
 
 def tenfold(name, small, large, sampling):
@@ -132,7 +111,7 @@ def tenfold(name, small, large, sampling):
         base, found = (measure(default_fit, cls, *size) for size in (small, large))
         memory = round(found["added_gb"] / base["added_gb"], 2)
         work = f"{cls}, defaults: {name}"
-        yield ratio(work, "12 or less", found, base, memory=memory, sampling=sampling)
+        yield ratio(work, found, base, memory=memory, sampling=sampling)
 
 
 def rows():
@@ -149,11 +128,11 @@ def survival():
     work = partial(measure, workloads.churn_fit)
     base, small = work(CLASSES[0], 100_000), work("SurvivalEffect", 100_000)
     name = "`make_churn`, default SurvivalEffect, n = 100,000, 20 columns"
-    yield ratio(f"{name}: over a median effect", "2 or less, 1.5 GB", small, base, sampling="bins")
+    yield ratio(f"{name}: over a median effect", small, base, sampling="bins")
     large = work("SurvivalEffect", 1_000_000)
     memory = round(large["added_gb"] / small["added_gb"], 2)
     name = "The same with ten times the rows, over that"
-    yield ratio(name, "12 or less", large, small, memory=memory, sampling="bins")
+    yield ratio(name, large, small, memory=memory, sampling="bins")
 
 
 def doses():
@@ -161,20 +140,20 @@ def doses():
     bases = {cls: work(cls, 50_000, as_levels=True) for cls in ("ComplierEffect", "ShiftEffect")}
     for cls in ("ComplierEffect", "ShiftEffect", "DoseResponse"):
         name = f"{cls}, defaults, n = 50,000, 20 columns: over an average effect"
-        found, target = work(cls, 50_000), f"{1.6 if cls == 'ComplierEffect' else 2.5} or less"
-        yield ratio(name, target, found, bases.get(cls, bases["ShiftEffect"]), sampling="screened")
+        found = work(cls, 50_000)
+        yield ratio(name, found, bases.get(cls, bases["ShiftEffect"]), sampling="screened")
     large = work("DoseResponse", 200_000)
     memory = round(large["added_gb"] / found["added_gb"], 2)
-    yield ratio("The same with four times the rows, over that", None, large, found, memory=memory)
+    yield ratio("The same with four times the rows, over that", large, found, memory=memory)
 
 
 def linear():
-    targets = {"doubleml": "under 1", "cleverly": "under 1", "learners": "1.25 or less"}
+    rivals = "doubleml", "cleverly", "learners"
     ours, *others = best_in_turns(
-        *(partial(measure, workloads.linear_ate, name, runs=4) for name in ("sktmle", *targets))
+        *(partial(measure, workloads.linear_ate, name, runs=4) for name in ("sktmle", *rivals))
     )
-    for (other, target), theirs in zip(targets.items(), others, strict=True):
-        yield ratio(f"Linear ATE, n = 100,000, over {other}", target, ours, theirs)
+    for other, theirs in zip(rivals, others, strict=True):
+        yield ratio(f"Linear ATE, n = 100,000, over {other}", ours, theirs)
 
 
 def readout():
@@ -189,18 +168,18 @@ def readout():
             f"CUPED. The users' habits correlate at {correlation:g} between metrics, and our "
             f"standard errors are {errors.min():.4f} to {errors.max():.4f} times its own"
         )
-        yield ratio(name, "2 or less, 2 GB", ours, theirs)
+        yield ratio(name, ours, theirs)
     first = round(ours["first"] / theirs["first"], 2)
     yield {"work": "The same, in a process's first call", "wall": first}
     two = work("sktmle", used=2, correlation=0.5)
-    yield ratio("The same with 20 metrics, over 2", "12 or less", ours, two)
+    yield ratio("The same with 20 metrics, over 2", ours, two)
 
 
 def collaborative():
     search = measure(workloads.preordered, None)
     for solver in ("newton", "lbfgs"):
         work = f"Pre-ordered C-TMLE, n = 10,000, 100 columns, in {solver} logistic fits"
-        yield ratio(work, "a few hundred", search, measure(workloads.preordered, solver, runs=5))
+        yield ratio(work, search, measure(workloads.preordered, solver, runs=5))
 
 
 def imports():
@@ -208,7 +187,7 @@ def imports():
     statements = "import sktmle", "import " + ", ".join(f"sklearn.{name}" for name in SKLEARN)
     ours, theirs = np.min([[*map(workloads.import_seconds, statements)] for _ in range(7)], axis=0)
     work = "`import sktmle`, over its scikit-learn modules"
-    yield {"work": work, "target": "1.2 or less", "wall": round(ours / theirs, 2)}
+    yield {"work": work, "wall": round(ours / theirs, 2)}
 
 
 def seconds():
@@ -219,13 +198,13 @@ def seconds():
     yield {"work": "VTE targeting, n = 100,000", "CPU seconds": round(cpu, 2)}
 
 
-RATIOS = [rough, trial, acic, deciles, parallel, doubleml, rows, columns]
+RATIOS = [rough, trial, deciles, parallel, doubleml, rows, columns]
 RATIOS += [survival, doses, linear, readout, collaborative]
 PARTS = {function.__name__: function for function in (*RATIOS, imports, seconds)}
 
 
-def part(seed, name, **arguments):
-    yield from PARTS[name](**arguments)
+def part(seed, name):
+    yield from PARTS[name]()
 
 
 def canary():
@@ -239,15 +218,14 @@ def canary():
 
 
 def main():
-    options = {"--acic": {"type": Path}, "--only": {"nargs": "+", "choices": list(PARTS)}}
+    options = {"--only": {"nargs": "+", "choices": list(PARTS)}}
     study = Study("speed", __doc__, False, options)
-    study.options.jobs, folder, only = 1, study.options.acic, study.options.only
-    cells = [{"name": name} for name in only or PARTS if folder or name != "acic"]
-    cells = [c | {"folder": str(folder.resolve())} if c["name"] == "acic" else c for c in cells]
+    study.options.jobs, only = 1, study.options.only
+    cells = [{"name": name} for name in only or PARTS]
     found = study.run(part, cells, seeds=[0], timed=True)
-    headings = ["work", "target", "CPU", "wall", "memory", "peak GB", "sampling"]
+    headings = ["work", "CPU", "wall", "memory", "peak GB", "sampling"]
     study.add(
-        "The line for ACIC 2016 also needs `--acic FOLDER`, and the repository's history. Each fit "
+        "Each fit "
         "ran in its own process on one thread, on the spend design unless its line says otherwise. "
         "A unit is one fit of T on the same X by LightGBM with 100 trees of 15 leaves. Units vary "
         "between machines, with the speed of their matrix products. The lines at n = 40,303 take "
@@ -262,8 +240,7 @@ def main():
         + "\n".join(f"- *{name}*: {text}" for name, text in SAMPLING.items())
     )
     study.add(
-        "## Two limits in seconds\n\nThese depend on the machine. The limits are 3 "
-        "seconds for a default fit and 1 for targeting.",
+        "## Seconds\n\nThese depend on the machine.",
         found[found["name"] == "seconds"].reindex(columns=["work", "CPU seconds"]),
     )
     if not only:

@@ -4,14 +4,12 @@ Each workload makes its data and returns the call that is timed.
 """
 
 import json
-import pickle
 import resource
 import subprocess
 import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -204,29 +202,6 @@ def serve():
 def peak_gb():
     per_gb = 2**30 if sys.platform == "darwin" else 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gb
-
-
-# This runs under an old commit too, which the benchmarks themselves could not import.
-_ON_TREATED = """
-import json, pickle, sys, time, warnings
-import lightgbm, sktmle, threadpoolctl
-warnings.simplefilter("ignore")
-data = pickle.load(sys.stdin.buffer)
-with threadpoolctl.threadpool_limits(1):
-    cpu, wall = time.process_time(), time.perf_counter()
-    sktmle.AverageEffectOnTreated(random_state=0).fit(*data)
-    times = {"cpu": time.process_time() - cpu, "wall": time.perf_counter() - wall}
-print(json.dumps(times | {"package": sktmle.__file__}))
-"""
-
-
-def measure_on_treated(root, X, T, Y):
-    """The times of the default effect on the treated, by the package that is in this folder."""
-    command, data = [sys.executable, "-c", _ON_TREATED], pickle.dumps((X, T, Y))
-    found = json.loads(subprocess.check_output(command, input=data, cwd=root))
-    if not Path(package := found.pop("package")).resolve().is_relative_to(root.resolve()):
-        raise RuntimeError(f"Python imported {package}, and not the package in {root}.")
-    return found
 
 
 def import_seconds(statement):

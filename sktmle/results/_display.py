@@ -12,6 +12,7 @@ ARM_COLOURS = {"control": "C1", "treated": "C0", "observed": "C0", "missing": "C
 _WIDTH = 6.4  # inches, as is matplotlib's default
 _LONGEST = 36  # characters of a row's label, beyond which no room is left for the plot
 
+_SUFFIXES = {1e6: "M", 1e3: "k"}
 _AT = {"quantile": "at quantile", "threshold": "over", "horizon": "to", "dose": "at"}
 _CONTRASTS = (
     "difference",
@@ -85,7 +86,8 @@ def percent_tick(share: float, _position: object) -> str:
 
 
 def number_tick(value: float, _position: object) -> str:
-    return f"{value:,.10g}"
+    size, suffix = next((one for one in _SUFFIXES.items() if abs(value) >= one[0]), (1, ""))
+    return f"{value / size:,.10g}{suffix}"
 
 
 def label_columns(index: pd.Index, treatment: str = "level") -> Columns:

@@ -98,12 +98,16 @@ class EffectDisplay(RowDisplay):
         return 4.0 if self._curves() else super()._height()
 
     def _draw(self, ax: Axes) -> None:
+        from matplotlib.ticker import FixedLocator
+
         curves, share = self._curves(), f"{100 * self.level:g}%"
         if self.null is not None:
             (ax.axhline if curves else ax.axvline)(self.null, color="0.5", linewidth=0.8)
         axis, label = ax.yaxis if curves else ax.xaxis, as_text(self._label)
         if unit := self._linear_range():
             (ax.set_yscale if curves else ax.set_xscale)("symlog", linthresh=unit, linscale=0.7)
+            powers = unit * 10.0 ** np.arange(20)
+            axis.set_major_locator(FixedLocator(np.r_[-powers[::-1], 0, powers].tolist()))
             axis.set_major_formatter(number_tick)
             label += " (signed log scale)"
         if self._label.startswith("Lift in"):
@@ -130,14 +134,13 @@ class EffectDisplay(RowDisplay):
             colour, hidden = f"C{k}", "_" if len(curves) > 1 else ""  # from the legend
             if len(data) > 1 and has_bands:
                 band = _drawn(data[["band_lower", "band_upper"]], self.data)
-                label = f"{share} simultaneous band"
                 ax.fill_between(
                     data.index,
                     *band.T,
                     color=colour,
                     alpha=0.15,
                     lw=0,
-                    label=hidden + label,
+                    label=f"{hidden}{share} simultaneous band",
                 )
             ends = _drawn(data[["ci_lower", "ci_upper"]], self.data).T
             ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} {self._kind}")

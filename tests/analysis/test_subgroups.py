@@ -150,3 +150,22 @@ def test_groups_made_from_the_fits_own_predictions_are_called_a_leak(options):
     effect.subgroups(X[:, 1] > 0)
     with pytest.warns(sktmle.SmallSampleWarning):  # and of nothing else
         effect.subgroups(np.arange(600) == 0)
+
+
+def test_several_columns_make_a_group_of_each_combination():
+    rng = np.random.default_rng(0)
+    X, T, Y = simple_data(1200, 0)
+    table = pd.DataFrame({"land": rng.choice(["no", "se"], 1200), "new": rng.random(1200) < 0.5})
+    table.loc[table["land"] == "se", "new"] = True
+    effect = AverageTreatmentEffect("linear", "linear", random_state=0)
+    for outcome in (Y, {"y": Y, "twice": 2 * Y}):
+        found = effect.fit(X, T, outcome).subgroups(table)
+        joined = effect.subgroups(table["land"] + table["new"].astype(str))
+        assert found.summary().index.names[-2:] == ["land", "new"]
+        np.testing.assert_allclose(found.summary(), joined.summary())
+        np.testing.assert_allclose(found.equality_test(), joined.equality_test())
+        assert (
+            found.summary()["n_rows"].tolist()[:3] == table.groupby(["land", "new"]).size().tolist()
+        )
+        assert found.summary().equals(effect.subgroups(dict(table)).summary())
+        assert "land" in str(found.report()) and found.plot().ax_.get_yticklabels()
