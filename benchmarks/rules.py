@@ -126,8 +126,8 @@ def main():
         f"skewed noise, and `churn` has three arms and a 0/1 outcome that is to be lowered. Both "
         f"have {N:,} rows. `alike` has {N_NULL:,} rows and three arms with no effect, so any claim "
         f"of a gain there is false. Each rule is judged on {N_NEW:,} new rows. Its gain is over "
-        "the best choice that ignores X and keeps the budget, and is a share of the best rule's. The "
-        "changes are those from the levels that were given, and from each single level.",
+        "the best choice that ignores X and keeps the budget, and is a share of the best rule's. "
+        "The changes are those from the levels that were given, and from each single level.",
         groups.mean().drop(columns="seed").round(3).assign(draws=groups.size()),
     )
     study.finish()

@@ -37,6 +37,8 @@ TAILS = [sktmle.ExceedanceEffect, sktmle.TailMeanEffect]
 COMPOSED = [sktmle.AverageTreatmentEffect, sktmle.QuantileTreatmentEffect, *TAILS]
 REGRESSION = [*MEAN, sktmle.TreatmentEffectVariance]
 ESTIMATORS = [*QUANTILE, *REGRESSION, sktmle.ExceedanceEffect, WideTailMean]
+# One of each kind, for slow tests of code that all estimators share.
+KINDS = [sktmle.QuantileTreatmentEffect, sktmle.AverageTreatmentEffect, sktmle.MissingOutcomeMean]
 MISSING = [sktmle.MissingOutcomeQuantile, sktmle.MissingOutcomeMean]
 EFFECTS = [cls for cls in ESTIMATORS if cls not in MISSING]
 

@@ -8,7 +8,17 @@ from scipy.special import expit
 
 import sktmle
 from sktmle.methods import TMLE
-from tests.helpers import EFFECTS, ESTIMATORS, MEAN, MISSING, QUANTILE, in_unit, linear, simple_data
+from tests.helpers import (
+    EFFECTS,
+    ESTIMATORS,
+    KINDS,
+    MEAN,
+    MISSING,
+    QUANTILE,
+    in_unit,
+    linear,
+    simple_data,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
 seeds = st.integers(0, 10**6)
@@ -39,7 +49,7 @@ def test_swapping_the_arms(cls, seed):
     np.testing.assert_allclose(swapped.stderr_, plain.stderr_, atol=1e-6)
 
 
-@pytest.mark.parametrize("cls", ESTIMATORS)
+@pytest.mark.parametrize("cls", KINDS)
 @few
 @given(seeds, powers)
 def test_rescaling_the_weights(cls, seed, scale):

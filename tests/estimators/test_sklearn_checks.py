@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sklearn.utils.validation import check_is_fitted
 
 import sktmle
-from tests.helpers import ESTIMATORS, linear
+from tests.helpers import ESTIMATORS, KINDS, linear
 
 pytestmark = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
 
@@ -75,7 +75,7 @@ EXCEPTIONS = {
 
 
 @parametrize_with_checks(
-    [AlternatingTreatment(linear(cls, cv=2)) for cls in ESTIMATORS],
+    [AlternatingTreatment(linear(cls, cv=2)) for cls in KINDS],
     expected_failed_checks=lambda _: EXCEPTIONS,
 )
 def test_causal_estimators_through_an_adapter(estimator, check):

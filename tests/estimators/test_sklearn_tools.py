@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import sktmle
 from sktmle.datasets import make_kang_schafer
 from sktmle.methods import TMLE
-from tests.helpers import ESTIMATORS, confounded, linear, on, simple_data
+from tests.helpers import ESTIMATORS, KINDS, confounded, linear, on, simple_data
 
 X, T, Y = simple_data()
 TY = np.column_stack([T, Y])
@@ -38,7 +38,7 @@ def test_three_ways_to_pass_the_data(cls):
         assert routed.score(X, T, Y=Y) == pytest.approx(score)
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 @confounded
 def test_cross_validate(cls):
     paired = cross_validate(linear(cls), X, TY, cv=3, error_score="raise")["test_score"]
@@ -73,7 +73,7 @@ def test_search_picks_the_correct_models(cls, argument, routing):
     assert search.best_params_ == {name: options[1] for name, options in grid.items()}
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 def test_weights_and_groups_reach_the_estimator_in_a_searched_pipeline(cls):
     weight, groups = np.random.default_rng(0).uniform(0.5, 2, len(Y)), np.arange(len(Y)) // 3
     scaled = StandardScaler().fit_transform(X)

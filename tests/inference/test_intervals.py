@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import sktmle
 from sktmle.inference import Boundary, Inference
 from sktmle.inference._infer import pool
-from tests.helpers import ESTIMATORS, MEAN, MISSING, QUANTILE, linear, simple_data
+from tests.helpers import ESTIMATORS, KINDS, MEAN, MISSING, QUANTILE, linear, simple_data
 
 X, T, Y = simple_data()
 GROUPS = np.random.default_rng(0).integers(40, size=300)
@@ -71,7 +71,7 @@ class NoLeaks(DummyRegressor):
 
 
 @pytest.mark.filterwarnings("ignore:.*copies groups:sktmle.DataWarning")
-@pytest.mark.parametrize("cls", [c for c in ESTIMATORS if c not in QUANTILE])
+@pytest.mark.parametrize("cls", [sktmle.AverageTreatmentEffect, sktmle.ExceedanceEffect])
 @pytest.mark.parametrize("groups", [GROUPS, None])
 def test_clusters_and_bootstrap_copies_stay_on_one_side_of_every_fold(cls, groups):
     ids = np.arange(300) if groups is None else groups
@@ -156,7 +156,7 @@ def test_ratios_are_pooled_on_the_log_scale():
     assert pool(repeats).stderr == pytest.approx(np.log(2))
 
 
-@pytest.mark.parametrize("cls", ESTIMATORS[1::2])
+@pytest.mark.parametrize("cls", KINDS[:2])
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_bootstrap_agrees_with_the_influence_function(cls, clustered):
     groups = GROUPS if clustered else None

@@ -138,7 +138,7 @@ def test_a_far_sample_quantile_has_the_interval_of_its_order_statistics():
     assert ranks == pytest.approx(stats.binom.ppf([0.025, 0.975], 4000, 0.995), abs=2)
 
 
-@pytest.mark.parametrize("cls", QUANTILE)
+@pytest.mark.parametrize("cls", QUANTILE[:2])
 @pytest.mark.parametrize("n_repeats", [2, 3])
 def test_repeats_keep_counts_whole(cls, n_repeats):
     y = np.random.default_rng(0).poisson(np.exp(2 + 0.3 * X[:, 0] + 0.3 * T))

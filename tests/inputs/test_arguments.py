@@ -15,6 +15,7 @@ import sktmle
 from tests.helpers import (
     EFFECTS,
     ESTIMATORS,
+    KINDS,
     MISSING,
     QUANTILE,
     confounded,
@@ -37,7 +38,7 @@ def fast(cls, **options):
     return cls("fast", "fast", cv=2, random_state=0, **options)
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 def test_forms_of_treatment(cls):
     wanted = result(linear(cls), X, T, Y)
     forms = [T.astype(float), T.astype(bool), list(T), T[:, None], pd.DataFrame({"t": T})]
@@ -46,7 +47,7 @@ def test_forms_of_treatment(cls):
         np.testing.assert_array_equal(result(linear(cls), X, form, Y), wanted)
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 @pytest.mark.parametrize("labels", [(1, 2), (-1, 1), ("placebo", "drug")])
 def test_other_labels_need_treated_label(cls, labels):
     coded = np.array(labels)[T]
@@ -114,7 +115,7 @@ def test_bad_quantiles(quantiles):
         linear(QUANTILE[1], quantiles=quantiles).fit(X, T, Y)
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 @pytest.mark.parametrize("make", [linear, fast])
 def test_forms_of_x(cls, make):
     wanted = result(make(cls), X, T, Y)
@@ -174,7 +175,7 @@ def raw_frame():
     )
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 def test_presets_take_a_raw_frame(cls):
     frame, clean = raw_frame(), cls("fast", "fast", random_state=0).fit(X, T, Y)
     raw = cls(random_state=0).fit(frame, T, Y)
@@ -194,7 +195,7 @@ def test_a_users_learner_fails_by_name_and_fold(cls):
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.PositivityWarning")
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 @pytest.mark.parametrize("library", ["linear", "lightgbm", "xgboost", "preset"])
 @confounded
 def test_column_names_do_not_matter(cls, library):
@@ -234,7 +235,7 @@ def test_rows_go_by_position(cls):
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 def test_forms_of_outcome(cls):
     whole = np.round(20 * Y)
     wanted = result(linear(cls), X, T, whole)
@@ -250,7 +251,7 @@ def test_forms_of_outcome(cls):
     )
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
 def test_presets_work_in_any_unit(cls, scale, shift):
     plain = cls(cv=2, random_state=0).fit(X, T, Y)

@@ -1,5 +1,8 @@
 """Each method, against known truths and its own definition."""
 
+from copy import copy
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -29,13 +32,18 @@ def names(steps):
     return [name for name, method in _BY_NAME.items() if steps <= method._steps]
 
 
+@cache
+def on_spend(cls):
+    density = sktmle.LocationScaleDensity(outcome_transform="log")
+    return cls(glm(), density, quantiles=LEVELS, cv=2, random_state=0).fit(
+        SPEND.Z, SPEND.T, SPEND.Y
+    )
+
+
 @pytest.mark.parametrize("cls", QUANTILE)
 @pytest.mark.parametrize("method", names({"quantile"}))
 def test_quantile_methods_find_the_truth(cls, method):
-    density = sktmle.LocationScaleDensity(outcome_transform="log")
-    fitted = cls(glm(), density, quantiles=LEVELS, cv=2, random_state=0).fit(
-        SPEND.Z, SPEND.T, SPEND.Y
-    )
+    fitted = copy(on_spend(cls))
     error = fitted.stderr_
     fitted.set_params(method=method).fit_from_nuisances(fitted.nuisances_, SPEND.T, SPEND.Y)
     truth = SPEND.truth.quantile_effects(LEVELS, "OnTreated" in cls.__name__)

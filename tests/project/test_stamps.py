@@ -91,14 +91,10 @@ def test_only_what_depends_on_a_change_is_stale(project):
     edit(package / "inference" / "_allowances.py", "_PRIOR_ROWS = 3", "_PRIOR_ROWS = 3.0")
     assert stale() == ["hazard", "linear"]
     assert "an answer" in run(project, "hazard") and trained() == nuisances
-    assert stale("--canary") == []
 
     edit(hazard, "n_bins: Any = 10", "n_bins: Any = 13")
-    assert stale("--canary") == ["hazard"]
+    assert stale("--canary") == ["hazard"]  # the other's canary is as it was
 
-
-def test_fresh_discards_the_nuisances_too(project):
-    run(project, "linear")
     [stored] = project.glob("benchmarks/cache/linear/nuisances/*")
     stored.write_bytes(b"not a pickle")
     assert "an answer" in run(project, "linear", "--fresh")

@@ -85,6 +85,32 @@ def test_stored_nuisances_can_be_targeted_again(path, opened):
             assert np.isfinite(fitted.clipping_path([0.05], X=X)["stderr"]).all()
 
 
+DOSE, UPTAKE = X[:, 0] + 2 * np.sin(np.arange(len(Y))), T * (X[:, 1] > -0.5)
+TIMES = pd.DataFrame({"left": np.arange(len(Y)) % 4 > 0, "time": np.exp(Y / 3)})
+# For the other designs: the T and Y of each estimator, and any further argument.
+DESIGNS = {
+    sktmle.SurvivalEffect: ((T, TIMES), {}),
+    sktmle.SurvivalQuantileEffect: ((T, TIMES), {}),
+    sktmle.ComplierEffect: ((UPTAKE, Y), {"instrument": T}),
+    sktmle.ShiftEffect: ((DOSE, Y), {}),
+    sktmle.QuantileShiftEffect: ((DOSE, Y), {}),
+    sktmle.DoseResponse: ((DOSE, Y), {}),
+}
+
+
+def design_answers(fitted):
+    if isinstance(fitted, sktmle.heterogeneity.Rule):
+        return np.r_[fitted.predict(X), fitted.value_.conf_int().ravel(), len(str(fitted))]
+    data, options = DESIGNS[type(fitted)]
+    return np.r_[fitted.conf_int().ravel(), fitted.score(X, *data, **options)]
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("designs*.pickle.gz")), ids=lambda p: p.name)
+def test_stored_fits_of_other_designs_and_rules_open_whole(path, opened):
+    for fitted, wanted in opened(path):
+        np.testing.assert_allclose(design_answers(fitted), wanted, rtol=1e-4, atol=1e-6)
+
+
 def test_a_preset_of_format_2_reads_a_raw_table_as_it_did(opened):
     """It took text dates and "A " for categories of their own, and must go on doing so."""
     fitted, columns, wanted = opened(DATA / "raw_table.pickle.gz")
@@ -185,3 +211,14 @@ if __name__ == "__main__":
     with gzip.open(DATA / f"format{FORMAT}.pickle.gz", "xb") as file:
         pickle.dump(versions(), file)
         pickle.dump([(fitted, answers(fitted)) for fitted in fits], file)
+    policy = {"shift": 0.3}
+    others = [
+        cls(**options | (policy if "Shift" in cls.__name__ else {})).fit(X, *data, **more)
+        for cls, (data, more) in DESIGNS.items()
+    ]
+    others += [
+        sktmle.heterogeneity.learn_rule(fits[4], X, budget=0.5, max_depth=k) for k in (None, 2)
+    ]
+    with gzip.open(DATA / f"designs{FORMAT}.pickle.gz", "xb") as file:
+        pickle.dump(versions(), file)
+        pickle.dump([(fitted, design_answers(fitted)) for fitted in others], file)

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import sktmle
-from tests.helpers import ESTIMATORS, MEAN, QUANTILE, REGRESSION, linear, simple_data
+from tests.helpers import ESTIMATORS, KINDS, MEAN, QUANTILE, REGRESSION, linear, simple_data
 
 X, T, Y = simple_data(1000)
 everyone = pytest.mark.parametrize("cls", ESTIMATORS)
@@ -78,7 +78,7 @@ def test_the_clipping_path_is_a_refit_at_each_bound(cls):
     assert path.loc[0, "share_clipped"].max() == 0 < path.loc[0.35, "share_clipped"].min()
 
 
-@everyone
+@pytest.mark.parametrize("cls", KINDS)
 def test_good_overlap_has_no_positivity_bias(cls):
     table = linear(cls, cv=2).fit(X, T, Y).positivity_bias(X, n_draws=12)
     assert (table["bias"].abs() < 4 * table["bias_mc_error"]).all()

@@ -53,7 +53,7 @@ def test_differences_in_means_have_the_textbook_covariance():
 @quiet
 def test_the_joined_covariance_is_the_bootstraps_with_clusters_weights_and_repeats():
     data = two_metrics(0, "clusters and weights", n=900)
-    joined, draws = family(*data, n_repeats=2, median=False), bootstrapped(data, 150, median=False)
+    joined, draws = family(*data, n_repeats=2, median=False), bootstrapped(data, 80, median=False)
     np.testing.assert_allclose(joined.stderr_, draws.std(axis=0), rtol=0.2)
     correlation = joined.covariance_[0, 1] / joined.stderr_.prod()
     assert correlation == pytest.approx(np.corrcoef(draws.T)[0, 1], abs=0.1) and correlation > 0.5

@@ -16,7 +16,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_info
 
 import sktmle
-from tests.helpers import ESTIMATORS, confounded, linear, simple_data
+from tests.helpers import ESTIMATORS, KINDS, confounded, linear, simple_data
 
 X, T, Y = simple_data()
 
@@ -25,7 +25,7 @@ def numbers(estimator):
     return estimator.fit(X, T, Y).summary().to_numpy()
 
 
-@pytest.mark.parametrize("cls", ESTIMATORS)
+@pytest.mark.parametrize("cls", KINDS)
 @confounded
 def test_a_seed_fixes_the_result_and_nothing_else_changes(cls):
     learners = (

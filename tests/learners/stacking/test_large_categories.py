@@ -11,7 +11,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 import sktmle
 from sktmle.inputs._encoder import TableEncoder
 from sktmle.learners.stacking._levels import LevelEffects
-from tests.helpers import ESTIMATORS, confounded
+from tests.helpers import KINDS, confounded
 
 
 def stores(n_rows=3000, n_stores=150, strength=1.0):
@@ -23,7 +23,7 @@ def stores(n_rows=3000, n_stores=150, strength=1.0):
     return pd.DataFrame({"store": [f"s{k}" for k in store], "x": x}), T, Y
 
 
-@pytest.mark.parametrize("cls", ESTIMATORS)
+@pytest.mark.parametrize("cls", KINDS)
 def test_every_level_is_adjusted_for(cls):
     X, T, Y = stores()
     options = {"cv": 4, "random_state": 0}
