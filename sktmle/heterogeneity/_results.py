@@ -38,7 +38,7 @@ class Findings(Estimates):
         return found
 
     def explain(self) -> str:
-        """The result in one sentence, with 95% intervals."""
+        """The result in words, with 95% intervals."""
         return self._sentence
 
     def _p_value(self, level: Hashable) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -177,7 +178,8 @@ def test_a_quantile_that_is_not_reached_is_beyond_the_horizon(options):
         1.5 < table.loc[0.5, "ci_lower"] < 12 - 8 * np.log(2) and table.loc[0.5, "p_value"] < 0.01
     )
     assert np.isnan(table.loc[0.95, "estimate"]) and arms.loc[(1, 0.5), "ci_lower"] == 12
-    assert "12 or more" in str(report := effect.report()) and json.dumps(report.to_dict())
+    assert re.search(r"12\.?0* or more", str(report := effect.report()))
+    assert json.dumps(report.to_dict())
     assert "<svg" in report.to_html()
 
 

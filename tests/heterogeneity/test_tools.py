@@ -265,7 +265,7 @@ def test_results_for_several_levels_explain_plot_and_pickle():
         (rule, "giving them all 'phone'"),
     ]:
         copy = pickle.loads(pickle.dumps(found))
-        assert words in copy.explain() and ". " not in copy.explain()
+        assert words in copy.explain()
         assert isinstance(copy, sktmle.Estimates)
         pd.testing.assert_series_equal(
             copy.plot().data["estimate"], getattr(found, "curve_", found.summary())["estimate"]

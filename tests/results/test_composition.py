@@ -292,7 +292,7 @@ def test_rows_are_compared_with_every_part_and_columns_by_their_names():
 def test_a_function_may_sort_its_results_or_hold_one_constant():
     groups = mean(Y - T * X[:, 1], n_repeats=3).subgroups(np.arange(500) % 5)
     found = groups.derive(lambda effects: effects.sort_values()).summary().sort_index()
-    pd.testing.assert_frame_equal(found, groups.summary(), rtol=1e-5)
+    pd.testing.assert_frame_equal(found, groups.summary().drop(columns="n_rows"), rtol=1e-5)
     with pytest.warns(sktmle.InferenceWarning, match="0 is constant at 1"):
         relative = mean().arms().derive(lambda arm: arm / arm[0])
     np.testing.assert_allclose(relative.stderr_, [np.nan, *mean(contrast="lift").stderr_])
