@@ -16,7 +16,7 @@ from benchmarks import densities, panel, tables
 from benchmarks.harness import record
 from benchmarks.study import Study
 from sktmle.learners.presets import ADDITIONS, preset_members
-from sktmle.learners.stacking import _library
+from sktmle.learners.stacking import _folds
 from sktmle.nuisance import _cross_fit
 
 STACKS = {
@@ -44,7 +44,7 @@ def draw(design, seed):
 def watched():
     """The libraries that are fitted, and each member's processor time. No fit is made twice."""
     libraries, seconds, done = [], Counter(), {}
-    fit_member, held_out = _library._fit_member, _cross_fit._held_out
+    fit_member, held_out = _folds._fit_member, _cross_fit._held_out
 
     def once(learner, model, X, split):
         if (key := joblib.hash((learner, model.name, X, split))) not in done:
@@ -57,7 +57,7 @@ def watched():
         libraries.append(library)
         return held_out(library)
 
-    with patch.object(_library, "_fit_member", once), patch.object(_cross_fit, "_held_out", kept):
+    with patch.object(_folds, "_fit_member", once), patch.object(_cross_fit, "_held_out", kept):
         yield libraries, seconds
 
 

@@ -120,7 +120,7 @@ def test_presets_can_be_spelled_out(cls):
 
 def test_large_samples_screen_out_hopeless_members(monkeypatch):
     monkeypatch.setattr("sktmle.learners.stacking._library._TRIAL_ROWS", 70)
-    monkeypatch.setattr("sktmle.learners.stacking._library.WHOLE_BESIDE_TREES", 200)
+    monkeypatch.setattr("sktmle.learners.stacking._folds.WHOLE_BESIDE_TREES", 200)
     stack = SuperLearnerRegressor(random_state=0).fit(X, X[:, 0] ** 2 + Y / 100)
     assert np.isnan(stack.summary().loc["linear", "cv_risk"])
     assert stack.summary().loc["splines", "weight"] > 0.9

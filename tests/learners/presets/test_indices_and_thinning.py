@@ -122,7 +122,7 @@ def test_rare_events_lose_nothing_to_a_thinned_fit():
 
 
 def test_a_thinned_stack_is_still_accurate(monkeypatch):
-    monkeypatch.setattr("sktmle.learners.stacking._library.WHOLE", 500)
+    monkeypatch.setattr("sktmle.learners.stacking._folds.WHOLE", 500)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(8000, 2))
     assert (
