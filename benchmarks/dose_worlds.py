@@ -74,6 +74,7 @@ class Dosing:
     @property
     def is_healthy(self):
         is_mild = self.confounding < 1 and self.shift not in (0.3, 1.5) and self.cluster_size == 1
+        is_mild &= not (self.dose == "zeros" and self.scale < 1)  # which moves doses into the gap
         return is_mild and self.n > 800 and self.outcome == "normal" and self.target != "band"
 
     def doses(self, X, rng):

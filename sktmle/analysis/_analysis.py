@@ -90,6 +90,7 @@ class Analysis:
     def other_populations(self, design: Design) -> Populations:
         """Those that this fit could be run for instead. None is made until it is looked at."""
         is_fixed = isinstance(self.method, ForEveryone) or "variance" in self.estimand.steps
+        is_fixed = is_fixed or design.uptake is not None
         return () if is_fixed or len(design.arms) == 1 else narrower_populations(design)
 
     def check_in_memory(self, X: Table, wanted: str) -> None:

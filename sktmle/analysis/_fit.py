@@ -177,8 +177,11 @@ class Fit:
         how = "are adjusted for the columns of X" if design.has_covariates else "use no covariates"
         notes = [
             f"The estimates {how}. The method is {self.analysis.method._name!r}, with a "
-            f"{'known' if design.is_trial else 'fitted'} propensity."
+            f"{'known' if design.is_trial else 'fitted'} "
+            f"{'model of the dose' if isinstance(design, DoseDesign) else 'propensity'}."
         ]
+        if isinstance(design, DoseDesign) and len(design.arms) > 1:
+            notes.append(f"The control is every row's {design.name} as it was.")
         if not isinstance(estimand.population, Everyone):
             notes.append(f"The population: {self.attributes['population_']}")
         if not design.is_trial:

@@ -115,6 +115,8 @@ class Subgroups(Estimand):
 
 def _read_groups(labels: Vector, design: Design) -> tuple[Array, pd.Index]:
     """Each row's group, and their labels. Several columns give each combination that occurs."""
+    if isinstance(labels, str) or (isinstance(labels, list) and 0 < len(labels) < 4 < len(design)):
+        raise ValueError(f"labels must hold the columns themselves, as X[{labels!r}].")
     given = ByLevel.of(labels) if isinstance(labels, Mapping) or np.ndim(labels) == 2 else None
     if given is None or len(given.parts) < 2:
         [(key, only)] = (

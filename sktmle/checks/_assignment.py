@@ -33,9 +33,10 @@ def sample_ratio_message(outcome: Outcome) -> str:
     if p_value * len(levels) > _MISMATCH_LEVEL:
         return ""
     return (
-        f"Sample-ratio mismatch: by the {'known' if design.is_trial else 'given'} propensity, T = "
-        f"{design.levels.labels[worst]!r} should be {stated:.3g} of the "
-        f"rows, and it is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that propensity is wrong, or "
+        f"Sample-ratio mismatch: by the {'known' if design.is_trial else 'given'} propensity, "
+        f"{'T' if design.uptake is None else design.name} = {design.levels.labels[worst]!r} "
+        f"should be {stated:.3g} of the rows, "
+        f"and it is {share:.3g} (p < {_MISMATCH_LEVEL}). Either that propensity is wrong, or "
         "rows were lost unevenly after randomisation, which can bias the effect."
     )
 

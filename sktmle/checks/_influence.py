@@ -113,6 +113,11 @@ def _are_alike(outcome: Outcome) -> bool:
 
 
 def _advice(outcome: Outcome, is_weighty: bool, of_events: bool) -> str:
+    if isinstance(outcome.design, DoseDesign):
+        return (
+            f"Few rows like them had such a dose, or their {outcome.name} is extreme, or a small "
+            "shift moves a quantile past few rows. Take the interval as rough."
+        )
     if is_weighty:
         return (
             "They have large weights, as few rows like them had their level of T. If their data "

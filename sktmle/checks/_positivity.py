@@ -72,6 +72,8 @@ def _thin_rows(outcome: Outcome, overlap: Overlap) -> str:
         state = f"given {design.levels.labels[overlap.levels[k]]!r}"
         if len(design.levels) == 2:
             state = ("untreated", "treated")[overlap.levels[k]] if design.arms[1:] else "observed"
+        if design.uptake is not None:
+            state = ("given no offer", "given the offer")[overlap.levels[k]]
         if outcome.has_missing:
             state += " with Y observed"
         sentences.append(

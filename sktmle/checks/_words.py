@@ -56,7 +56,7 @@ def interval_parts(
     """The estimate and its interval: by default, with about two digits of the interval's reach."""
     values, unit = np.array([estimate, *ends]) * (100 if percent else 1), "%" if percent else ""
     places = decimal_places(values[None]) if places is None else places
-    texts = [fixed(value, places) + unit for value in values]
+    texts = [fixed(value, places) + (unit if np.isfinite(value) else "") for value in values]
     if np.isnan(estimate):
         return "", ""
     interval = {

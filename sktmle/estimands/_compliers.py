@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sktmle._typing import Array
+from sktmle.checks import Concern
 from sktmle.estimands._estimand import Estimand
 from sktmle.estimands._functionals import Solution
 from sktmle.estimands._ratio import MeanRatio
+from sktmle.exceptions import DataWarning
 from sktmle.inference import Value
 from sktmle.inputs import Design, Outcome
 from sktmle.methods import Method, Problem
@@ -44,6 +46,7 @@ class Compliers(Estimand):
         values = [offer.values[0], replace(share.values[0], is_fragile=False, is_constant=False)]
         return replace(
             offer,
+            concerns=[*offer.concerns, *_reversed(values[1], problem.design)],
             values=values if self.shows_parts else [_ratio(*values)],
             arm_estimates=np.hstack([offer.arm_estimates, share.arm_estimates]),
         )
@@ -94,3 +97,14 @@ class Compliers(Estimand):
 
 def _ratio(offer: Value, share: Value) -> Value:
     return replace(quotient(offer, share), is_constant=offer.is_constant)
+
+
+def _reversed(share: Value, design: Design) -> list[Concern]:
+    if not share.estimate < -3 * share.stderr:
+        return []
+    message = (
+        f"The rows that {design.name} marks take {design.uptake_name} less often, so it seems to "
+        "mark those with no offer. The compliers' effect is the same either way, but the offer's "
+        "effect and the share of compliers have the wrong sign."
+    )
+    return [(DataWarning, message)]

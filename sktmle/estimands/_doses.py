@@ -22,6 +22,7 @@ from sktmle.targeting import bandwidth, local_quadratic
 
 # A curve's default doses are spread between these quantiles. Further out, few kinds of row remain.
 _SHOWN, _N_SHOWN = (0.1, 0.9), 15
+_OWN_ROWS = 50  # at one dose, which then speak for it alone, so that no jump there is smoothed away
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,10 @@ class MeanAtDoses(Functional):
         design = cast(DoseDesign, outcome.design)
         dose = design.dose[outcome.observed]
         if self.doses is None:
-            low, high = np.quantile(dose, _SHOWN, method="nearest")
+            ends = np.quantile(dose, _SHOWN, method="nearest")
+            if len(rest := dose[~np.isin(dose, np.intersect1d(ends, design.ranges))]):
+                ends = np.r_[ends, np.quantile(rest, _SHOWN, method="nearest")]  # beyond any zeros
+            low, high = ends.min(), ends.max()
             low, high = (low, high) if low < high else (dose.min(), dose.max())
             inside = np.unique(dose[(dose >= low) & (dose <= high)])
             if len(inside) > _N_SHOWN:
@@ -162,6 +166,8 @@ class MeanAtDoses(Functional):
         for at in self.index:
             # The curve may jump across a gap, as from no dose to the least that is given.
             low, high = design.ranges[max(design.ranges[:, 0].searchsorted(at, "right") - 1, 0)]
+            if np.count_nonzero(ordered == at) >= _OWN_ROWS:
+                low = high = at
             run = ordered[(low <= ordered) & (ordered <= high)]
             if not low <= at <= high or len(run) < FEWEST_NEAR_DOSE:  # as may be so in a subgroup
                 values.append(

@@ -114,7 +114,8 @@ class DoseResponse(DoseEstimator):
 
     It is a doubly robust smoother, as such a curve has no TMLE. Its intervals and its band hold
     the true curve once that is smoothed in the same way, by a local quadratic. That differs little
-    from a smooth curve, but rounds off any jump or sharp peak.
+    from a smooth curve, but rounds off any jump or sharp peak. A dose that at least 50 rows have
+    is not smoothed.
 
     Parameters
     ----------
@@ -122,7 +123,8 @@ class DoseResponse(DoseEstimator):
     outcome_learner : regressor, classifier or preset name, default=None
         The model for the mean of Y given X and the dose. A classifier needs Y to be 0/1.
     doses : float or list of float, default=None
-        None takes up to 15, from the 0.1 to the 0.9 quantile of T.
+        None takes up to 15, from the 0.1 to the 0.9 quantile of T, or of what lies beyond a heap at
+        either end.
     method : {"tmle", "aipw"}, default="tmle"
         Both give the same curve.
     {dose_common}

@@ -136,7 +136,7 @@ class ByTree:
             levels = _best((totals[1:] / np.maximum(totals[0], 1e-300)).T, goal, price)
             return cls(encoder, tree, levels, {}), levels[leaves]
 
-        rule = _within_budget(at, worth, goal, design, share, rows)
+        rule: Self = _within_budget(at, worth, goal, design, share, rows)
         cuts = enumerate(zip(rule.tree.tree_.feature, rule.tree.tree_.threshold, strict=True))
         words = {k: _sides(encoder, X, j, encoded[:, j] <= cut) for k, (j, cut) in cuts if j >= 0}
         return replace(rule, words=words)
@@ -192,9 +192,9 @@ def _within_budget(
     pairs = [
         (a, b) for a, b in combinations(range(len(goal.spend)), 2) if np.ptp(goal.spend[[a, b]])
     ]
-    turns = [(worth[:, a] - worth[:, b]) / (goal.spend[a] - goal.spend[b]) for a, b in pairs]
+    ratios = [(worth[:, a] - worth[:, b]) / (goal.spend[a] - goal.spend[b]) for a, b in pairs]
     # Rows that only rounding tells apart must not be split by it.
-    turns = np.unique(np.maximum(turns, 0))
+    turns = np.unique(np.maximum(ratios, 0))
     is_apart = np.diff(turns) > 1e-9 * turns[1:]
     prices, found = ((turns[1:] + turns[:-1]) / 2)[is_apart], [at(np.inf)]
     while len(prices):

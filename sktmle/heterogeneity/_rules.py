@@ -49,6 +49,7 @@ class Rule:
     value_: Findings
     shares_: pd.Series
     cost_: float
+    _used: float | None
 
     def __init__(self, choice: ByWorth | ByTree, effect: CausalEstimator) -> None:
         self._choice = choice
@@ -66,6 +67,10 @@ class Rule:
         """That of ``value_``."""
         return self.value_.summary()
 
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Those of ``value_``."""
+        return self.value_.conf_int(level)
+
     def explain(self) -> str:
         """What it gives to how many, and what that is worth."""
         given = self.shares_[self.shares_ > 0]
@@ -73,7 +78,8 @@ class Rule:
             f"{label!r} to {share:.{int(given.min() < 0.01)}%}" for label, share in given.items()
         ]
         cost = f", at a mean cost of {number(self.cost_)}" if self.cost_ else ""
-        return f"The rule gives {listed(shares)} of the rows{cost}. {self.value_.explain()}"
+        used = f" That uses {self._used:.0%} of the budget." if self._used is not None else ""
+        return f"The rule gives {listed(shares)} of the rows{cost}.{used} {self.value_.explain()}"
 
     def __repr__(self) -> str:
         if isinstance(self._choice, ByTree):
@@ -148,6 +154,7 @@ def learn_rule(
     shares = np.bincount(codes, share * is_held, len(design.levels)) / (share @ is_held)
     labels = pd.Index(design.levels.labels, name=design.name, tupleize_cols=False)
     rule.shares_, rule.cost_ = pd.Series(shares, labels, name="share"), float(shares @ goal.costs)
+    rule._used = None if budget is None else float(shares @ goal.spend / budget)
     return rule
 
 

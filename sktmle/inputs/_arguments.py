@@ -56,6 +56,11 @@ def read_design(
         raise ValueError("T has no rows.")
     uptake, uptake_name = None, _called(name, "T")
     if coding.has_instrument:
+        if (count := T.nunique()) > 2:
+            raise ValueError(
+                f"With an instrument, T must say whether a row took the treatment, and it has "
+                f"{count} values. Split an amount in two, as in T > 12."
+            )
         uptake = replace(coding, fitted=coding.fitted and Levels()).read(T)[0]
         name = _called(_first_name(instrument), "the instrument")
         T, coding = _read_instrument(instrument, len(T), coding), Coding(fitted=coding.fitted)

@@ -67,6 +67,16 @@ def _rounded(values: Array) -> Array:
     return np.asarray(np.round(values, _DIGITS - 1 - int(np.floor(np.log10(size)))))
 
 
+def _as_typed(dose: Array) -> Array:
+    """Doses that were ever held in single precision, such as 9.99, would miss their limits."""
+    values, rows = np.unique(dose, return_inverse=True)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    if (single != values).any() or not (values % 1).any():
+        return dose
+    return np.asarray(single.astype(str).astype(float)[rows])
+
+
 def read_policies(shift: Vector, scale: Vector, limits: Vector) -> tuple[Policy, ...]:
     """Today's doses, and then each change."""
     if (shift is None) == (scale is None):
@@ -79,8 +89,9 @@ def read_policies(shift: Vector, scale: Vector, limits: Vector) -> tuple[Policy,
     is_valid = np.isfinite(amounts) & (amounts != today) & (amounts > (0 if today else -np.inf))
     if not (is_valid.all() and 0 < len(set(amounts)) == len(amounts) < MAX_LEVELS):
         raise ValueError(
-            f"{name} must be from 1 to {MAX_LEVELS - 1} distinct {'positive ' * int(today)}numbers "
-            f"other than {today:g}; got {given!r}."
+            f"{name} must be a {'positive ' if today else ''}number other than {today:g}, or up "
+            f"to {MAX_LEVELS - 1} distinct ones; got {given!r}. To give all rows one dose, such as "
+            "0, use DoseResponse."
         )
     ends = np.array([-np.inf, np.inf])
     if limits is not None:
@@ -109,7 +120,7 @@ class DoseDesign(Design):
     def of(
         cls, design: Design, column: pd.Series, policies: tuple[Policy, ...], is_fitting: bool
     ) -> "DoseDesign":
-        dose = _rounded(as_numbers(as_numeric(column, "T"), "T"))
+        dose = _rounded(_as_typed(as_numbers(as_numeric(column, "T"), "T")))
         if is_fitting and (count := len(np.unique(dose[design.weighted_rows]))) < 3:
             raise ValueError(
                 f"T has only {count} distinct values, and a dose needs at least 3. To compare "
@@ -167,7 +178,13 @@ class DoseDesign(Design):
         dose = self.dose[self.weighted_rows]
         clusters = "" if self.groups is None else f" They lie in {self.units.count:,} clusters."
         span = f"{self.name} runs from {dose.min():g} to {dose.max():g}"
-        return f"In the {len(dose):,} rows, {span}.{clusters}"
+        moves = [
+            f" {policy} moves {np.average(policy.moves(self.dose), weights=self.weight):.0%} of "
+            f"them, within the limits {policy.limits}."
+            for policy in self.policies[1:]
+            if np.isfinite(policy.limits).any()
+        ]
+        return f"In the {len(dose):,} rows, {span}.{''.join(moves)}{clusters}"
 
     def arm_name(self, arm: int) -> str:
         return str(self.policies[arm]) if arm else "unchanged"

@@ -198,6 +198,7 @@ def _unsigned_tick(share: float, position: object) -> str:
 
 
 def require(estimator: Learner, attribute: str, what: str) -> None:
-    check_is_fitted(estimator)
-    if not hasattr(estimator, attribute):
+    if hasattr(estimator, "fit"):
+        check_is_fitted(estimator)
+    if not (hasattr(estimator, "fit") and hasattr(estimator, attribute)):
         raise ValueError(f"This plot needs {what}; got {type(estimator).__name__}.")

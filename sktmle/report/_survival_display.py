@@ -36,7 +36,8 @@ class SurvivalDisplay(Display):
             curves = survival_curves(fit)
         table, tables, exits = curves.summary(level, simultaneous=True), [], {}
         for arm in design.levels.listed(design.arms):
-            name = design.arm_name(arm)
+            label = design.levels.labels[arm]
+            name = label if isinstance(label, str) else design.arm_name(arm)
             own = table.iloc[np.array_split(np.arange(len(table)), len(design.arms))[arm]]
             times, exits[name] = own.index.get_level_values(-1), np.sort(fit.outcome.values_in(arm))
             columns = {

@@ -183,7 +183,7 @@ REFUSED = {
     "needs instrument=": ({}, {"instrument": None}),
     "instrument must be 1 or True": ({}, {"instrument": Z + T}),
     "with rows of each": ({}, {"instrument": 0 * Z}),
-    "T must have two values": ({}, {"T": T + Z}),
+    "T must say whether a row took": ({}, {"T": T + Z}),
     "missing outcomes": ({}, {"Y": np.where(T, Y, np.nan)}),
     "not defined for ComplierEffect": ({"method": "ipw"}, {}),
     "uptake_learner must be": ({"uptake_learner": 0.5}, {}),
@@ -209,3 +209,16 @@ def test_what_needs_arms_of_t_is_refused_and_t_among_the_columns_is_noticed(fit)
         fit.positivity_bias(X)
     with pytest.warns(sktmle.SktmleWarning, match="'x3' of X is a copy or a near-copy of T"):
         quick().fit(np.c_[X, T], T, Y, instrument=Z)
+
+
+def test_a_reversed_instrument_and_an_amount_are_named():
+    rng = np.random.default_rng(0)
+    offer, keen = rng.random(500) < 0.5, rng.normal(size=500)
+    used, effect = offer & (keen > 0), sktmle.ComplierEffect(0.5)
+    wanted = effect.fit(None, used, used + keen, instrument=offer).estimate_
+    with pytest.warns(sktmle.DataWarning, match="mark those with no offer"):
+        assert effect.fit(None, used, used + keen, instrument=~offer).estimate_ == pytest.approx(
+            wanted
+        )
+    with pytest.raises(ValueError, match="Split an amount in two"):
+        effect.fit(None, keen, keen, instrument=offer)

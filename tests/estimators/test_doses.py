@@ -278,7 +278,7 @@ def test_frames_pickles_reports_and_searches(fit):
 REFUSED = {
     "either shift": ({"shift": None}, {}),
     "other than 0": ({"shift": [0, 1]}, {}),
-    "positive numbers": ({"shift": None, "scale": -1}, {}),
+    "positive number": ({"shift": None, "scale": -1}, {}),
     "limits must be": ({"limits": 3}, {}),
     "moves no dose": ({"limits": (50, 60)}, {}),
     "only 2 distinct": ({}, {"T": T > 5}),
@@ -309,3 +309,15 @@ def test_other_estimators_and_tools_point_here_or_refuse(fit):
             ask(fit)
     with pytest.raises(ValueError, match="nuisances of a dose"):
         sktmle.AverageTreatmentEffect().fit_from_nuisances(fit.nuisances_, T > 5, Y)
+
+
+def test_price_tiers_in_single_precision_keep_their_limits_and_their_jumps():
+    rng = np.random.default_rng(0)
+    price = rng.choice([5.99, 7.99, 9.99, 11.99, 13.99], len(Y))
+    y = X[:, 0] - price - 4 * (price > 10) + rng.normal(size=len(Y))
+    effect = quick(dose_learner="linear", shift=-2, limits=(5.99, None))
+    wanted = effect.fit(X, price, y).conf_int()
+    assert_array_equal(effect.fit(X, price.astype("f4").astype(float), y).conf_int(), wanted)
+    curve = quick(DoseResponse).fit(X, price, y)
+    truth = -curve.doses_ - 4 * (curve.doses_ > 10)
+    assert len(truth) == 5 and np.all(np.abs(curve.estimate_ - truth) < 3.3 * curve.stderr_)
