@@ -139,6 +139,8 @@ def search(study, cell, draw, count, targets, method=METHOD, least=0.92, drawn=N
         "## By target\n\nThe settings in which most fits do not warn, from the first samples.",
         by_target.agg(settings="size", coverage="mean").round(3),
     )
+    if healthy.empty:
+        return first
     study.add(
         f"## False alarms\n\n{len(healthy)} settings are healthy: they have good overlap, light "
         "tails, a right model, and plenty of rows, events and clusters. There "
