@@ -73,10 +73,7 @@ def main():
     study = Study("doses", __doc__)
     cells = [{"design": name} for name in DOSES]
     parts = [study.run(function, cells, 200) for function in (shift, quartiles)]
-    both = (
-        study.run(shift, cells, seeds=range(PEER_DRAWS)),
-        study.run(peer, cells, seeds=range(PEER_DRAWS)),
-    )
+    both = [study.run(function, cells[:1], 200) for function in (shift, peer)]
     summary = summarise(pd.concat(parts), ["design", "target"]).sort_index(
         level=0, sort_remaining=False
     )
@@ -88,8 +85,8 @@ def main():
         with_errors(summary, MEASURES),
     )
     study.add(
-        f"cleverly has [the panel's LightGBM](panel.md) for both models. These are the first "
-        f"{PEER_DRAWS} samples.",
+        "cleverly has [the panel's LightGBM](panel.md) for both models, and the same samples. It "
+        "refuses heaps that are not declared to it, and so is not run on the heaped dose.",
         with_errors(summarise(pd.concat(both), ["design", "target"]).sort_index(), MEASURES),
     )
     study.add(
