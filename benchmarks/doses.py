@@ -10,7 +10,7 @@ from benchmarks.harness import record, summarise, with_errors
 from benchmarks.study import Study
 
 DOSES = {"skewed": Dosing(dose="skewed"), "heaped": Dosing(dose="heaped", shift=1.0)}
-MEASURES, PEER_DRAWS = ["bias", "rmse", "coverage", "width"], 30
+MEASURES = ["bias", "rmse", "coverage", "width"]
 OFFERS = {"half comply": Offers(), "2% comply": Offers(complying=0.02, always=0.0)}
 
 
