@@ -67,6 +67,8 @@ class IndicatorLasso:
 
     def solve(self, penalty: float, fit: Steps) -> Steps:
         """Proximal Newton steps from ``fit``, on a working set that grows as it must."""
+        if not penalty:  # even the largest is 0, so no indicator improves on the constant
+            return fit
         score, moved = fit.score(self.codes), np.inf
         for _ in range(_MAX_STEPS):
             mean = expit(score) if self.binary else score
