@@ -34,6 +34,13 @@ MENDED = {
     r"\[stores\]": "the presets also get the number in each store's name",
     r"^\d+: (qt|quantile|exceed|tail).*'learners': '(fast|spelled)": "they allow for the remainder",
     r"weights\].*positivity_bias": "it draws residuals by their sampling weights",
+    r"'p_value', 'n_rows'": "subgroups give their sizes",
+    r", report: ": "a report puts its concerns first, and keeps its decimals",
+    r"(rule_value|learned rule): '": "a rule's sentence says which way is better",
+    r"\[poor.*: (?!'\w*Error)": "no single row sets a standard error",
+    r"^\d+: .*'learners': '(fast|default|thorough|spelled|nested)": "the presets have changed",
+    r"216: .*learned rule": "an arm with a slight part in the variance is no longer flagged",
+    r"sharp odds_bounds": "it fits a preset's density, which has changed",
 }
 
 
