@@ -136,14 +136,12 @@ class _Errors:
 
     def bias(self, group: Array) -> tuple[float, float]:
         """From each row's group. Its standard error is the jackknife's, which errs high."""
-        table = pd.DataFrame(self._table[:, :-3]).assign(share=self.share)
-        own = (
-            table
-            if self.clusters is None
-            else table.groupby([group, self.clusters]).transform("sum")
-        )
-        others = (table.groupby(group).transform("sum") - own).to_numpy()
-        excess, residual = np.hsplit(self._over(others[:, :-1], others[:, -1:]), 2)
+        table = own = np.vstack([self.excess.T, self.residual.T, self.share])
+        if self.clusters is not None:
+            pairs = group.astype(np.int64) * (self.clusters.max() + 1) + self.clusters
+            own = _group_totals(table, pd.factorize(pairs)[0])
+        others = _group_totals(table, group) - own
+        excess, residual = np.hsplit(self._over(others[:-1], others[-1]).T, 2)
         terms = np.sum(self.excess * residual, axis=1)
         means = self._over(np.bincount(group, terms), np.bincount(group, self.share))
         parts = terms + np.sum(self.residual * excess, axis=1)
@@ -154,6 +152,12 @@ class _Errors:
     def _over(self, totals: Array, shares: Array) -> Array:
         """Zero for a group that holds next to none of the population."""
         return np.asarray(totals / np.where(shares > self.share.mean() / 1000, shares, np.inf))
+
+
+def _group_totals(table: Array, group: Array) -> Array:
+    """Each entry of each of the table's rows, replaced by its group's total."""
+    group = group.astype(np.intp)  # once, where indexing would for each row
+    return np.array([np.bincount(group, row)[group] for row in table])
 
 
 def _by_arm(design: Design, overlap: Overlap, value: Value, rows: Array) -> tuple[Array, Array]:

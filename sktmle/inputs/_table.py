@@ -19,6 +19,8 @@ _FEWEST_ROWS = 10_000  # in a block, so that a wide table does not take a call f
 
 
 def is_frame(X: Table) -> bool:
+    if isinstance(X, np.ndarray):  # the commonest case, which narwhals is slow to rule out
+        return False
     return isinstance(X, pd.DataFrame) or nw.dependencies.is_into_dataframe(X)
 
 
