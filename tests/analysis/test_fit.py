@@ -29,9 +29,11 @@ def test_later_changes_of_parameters_do_not_reach_a_fit():
 def test_later_changes_to_the_callers_objects_do_not_reach_a_fit():
     X, T, Y = simple_data()
     levels, bounds, learner = [0.25, 0.5], np.array([-20.0, 20.0]), Ridge()
-    chances, splitter = {0: 0.5, 1: 0.5}, KFold(3, shuffle=True, random_state=0)
+    chances, splitter = {0: 0.5, 1: 0.5}, KFold(3, shuffle=True)
     quantiles = QuantileTreatmentEffect(chances, learner, quantiles=levels, random_state=0)
-    mean = AverageTreatmentEffect(LogisticRegression(), learner, outcome_bounds=bounds, cv=splitter)
+    mean = AverageTreatmentEffect(
+        LogisticRegression(), learner, outcome_bounds=bounds, cv=splitter, random_state=0
+    )
 
     def answers():
         tables = quantiles.arms().summary(), mean.arms().summary(), benchmark_confounder(mean, X, 0)
