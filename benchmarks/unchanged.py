@@ -35,12 +35,13 @@ MENDED = {
     r"^\d+: (qt|quantile|exceed|tail).*'learners': '(fast|spelled)": "they allow for the remainder",
     r"weights\].*positivity_bias": "it draws residuals by their sampling weights",
     r"'p_value', 'n_rows'": "subgroups give their sizes",
-    r", report: ": "a report puts its concerns first, and keeps its decimals",
-    r"(rule_value|learned rule): '": "a rule's sentence says which way is better",
-    r"\[poor.*: (?!'\w*Error)": "no single row sets a standard error",
-    r"^\d+: .*'learners': '(fast|default|thorough|spelled|nested)": "the presets have changed",
+    r", report: .*Result.* became .*Concerns": "a report puts its concerns first",
+    r"a gain of.* became (?!.*Error)": "a rule's sentence says which way is better",
+    r"^\d+: .*\[poor(?!.*(Error|estimates_|predict))": "no single row sets a standard error",
+    r"^stored .*\[poor(?!.*(Error|summary|_: |predict))": "new questions get those standard errors",
+    r"^\d+: .*'(fast|default|thorough|spelled|nested)(?!.*Error)": "the presets have changed",
     r"216: .*learned rule": "an arm with a slight part in the variance is no longer flagged",
-    r"sharp odds_bounds": "it fits a preset's density, which has changed",
+    r"sharp odds_bounds(?!.*Error)": "it fits a preset's density, which has changed",
 }
 
 
