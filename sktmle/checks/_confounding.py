@@ -155,9 +155,9 @@ class _Errors:
 
 
 def _group_totals(table: Array, group: Array) -> Array:
-    """Each entry of each of the table's rows, replaced by its group's total."""
-    group = group.astype(np.intp)  # once, where indexing would for each row
-    return np.array([np.bincount(group, row)[group] for row in table])
+    """The table is quantities by rows. Each entry becomes the total over its row's group."""
+    group = group.astype(np.intp)  # NumPy would otherwise convert it for each quantity
+    return np.array([np.bincount(group, quantity)[group] for quantity in table])
 
 
 def _by_arm(design: Design, overlap: Overlap, value: Value, rows: Array) -> tuple[Array, Array]:
