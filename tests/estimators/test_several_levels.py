@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from matplotlib import pyplot
 from scipy.special import softmax
 from sklearn import config_context
 from sklearn.base import clone
@@ -259,7 +258,6 @@ def test_diagnostics_and_plots_name_every_level(cls):
     for display in displays:
         texts = display.ax_.get_legend_handles_labels()[1] + display.ax_.get_yticklabels()
         assert all(label in str(texts) for label in ("letter", "phone"))
-    pyplot.close("all")
 
 
 def test_a_large_category_that_confounds_the_middle_level():

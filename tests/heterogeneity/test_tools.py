@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy import stats
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
@@ -270,7 +269,6 @@ def test_results_for_several_levels_explain_plot_and_pickle():
         pd.testing.assert_series_equal(
             copy.plot().data["estimate"], getattr(found, "curve_", found.summary())["estimate"]
         )
-    pyplot.close("all")
 
 
 @quiet

@@ -163,7 +163,6 @@ def test_the_file_stands_alone_and_labels_stay_text(tmp_path):
     treatment = pd.Series(np.array(odd)[np.arange(600) % 3], name="<u>T</u>")
     effect = linear(QuantileTreatmentEffect, control_label=odd[2], cv=2)
     effect.fit(frame, treatment, SPEND.rename("</title><s>$y$"))
-    pyplot.close("all")
     effect.report(frame, n_refits=0).save(tmp_path / "page.html")
     page = Page((tmp_path / "page.html").read_text("utf-8"))
     assert not page.tags & {"b", "i", "u", "s", "script", "link", "img"}

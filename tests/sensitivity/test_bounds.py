@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy import sparse, stats
 from scipy.optimize import brentq, linprog
 from scipy.special import expit
@@ -358,7 +357,6 @@ def test_results_explain_plot_and_pickle():
     assert display.marks.loc["As strong as age"].tolist() == benchmark.iloc[1, :2].tolist()
     with pytest.raises(ValueError, match="Set row"):
         bounds.plot()
-    pyplot.close("all")
 
 
 @quiet
