@@ -13,6 +13,7 @@ import pickle
 import re
 import shutil
 import warnings
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
@@ -30,6 +31,10 @@ CACHE = Path(__file__).parent / "cache"
 _CACHE_VARIABLE = "SKTMLE_STUDY_CACHE"  # tells a replication where its study keeps nuisances
 # All that has run in this process. A replication may use what an earlier one left in a cache.
 _modules_run: set[str] = set()
+# Tracing slows small fits by half, and a cell's replications soon stop showing new modules. So a
+# process traces this many of each cell's at first, and then one in this many.
+_TRACED = 20
+_replications: Counter[str] = Counter()
 
 
 class Study:
@@ -117,7 +122,9 @@ def _quietly():
 
 def _answer(function, seed, cell, folder, timed):
     os.environ[_CACHE_VARIABLE] = str(folder)
-    with _quietly(), nullcontext(set()) if timed else stamps.traced() as modules:
+    _replications[key := joblib.hash((function.__name__, cell))] += 1
+    is_traced = not timed and (_replications[key] < _TRACED or _replications[key] % _TRACED == 0)
+    with _quietly(), stamps.traced() if is_traced else nullcontext(set()) as modules:
         rows = json.loads(json.dumps(list(function(seed, **cell)), default=float))
     _modules_run.update(modules)
     if timed:
