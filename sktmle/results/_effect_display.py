@@ -144,6 +144,9 @@ class EffectDisplay(RowDisplay):
                 )
             ends = _drawn(data[["ci_lower", "ci_upper"]], self.data).T
             ax.vlines(x, *ends, color=colour, linewidth=1.2, label=f"{hidden}{share} {self._kind}")
+            for name_of_end, end, arrow in zip(("ci_lower", "ci_upper"), ends, "v^", strict=True):
+                if (is_open := np.isinf(data[name_of_end].to_numpy())).any():
+                    ax.scatter(x[is_open], end[is_open], color=colour, marker=arrow)
             ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
             ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
         ax.set(xlabel=_AXES[self.data.index.names[-1]], ylabel=label)
@@ -197,7 +200,7 @@ def _is_small(data: pd.DataFrame) -> Array:
 
 
 def _drawn(ends: pd.DataFrame, data: pd.DataFrame) -> Array:
-    """An end that is unbounded is drawn a little past all the others."""
+    """An end that is unbounded is drawn a little past all the others, where it gets an arrow."""
     values = data[["estimate", "band_lower", "band_upper"]].to_numpy()
     known = np.r_[values[np.isfinite(values)], 0]
     margin = np.ptp(known) / 10

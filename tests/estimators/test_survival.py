@@ -181,6 +181,8 @@ def test_a_quantile_that_is_not_reached_is_beyond_the_horizon(options):
     assert re.search(r"12\.?0* or more", str(report := effect.report()))
     assert json.dumps(report.to_dict())
     assert "<svg" in report.to_html()
+    *_, arrows, _ = effect.plot().ax_.collections  # on the upper ends that are unbounded
+    assert np.allclose(arrows.get_offsets()[:, 0], [0.5, 0.95])
 
 
 def test_weights_stand_for_copies_and_clusters_for_their_rows():
