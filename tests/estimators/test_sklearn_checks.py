@@ -16,9 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::sktmle.SktmleWarning")
 
 LEARNERS = [
     sktmle.SuperLearnerClassifier(
-        [("tree", DecisionTreeClassifier(max_depth=2)), ("glm", LogisticRegression())]
+        [("tree", DecisionTreeClassifier(max_depth=2)), ("glm", LogisticRegression())], cv=2
     ),
-    sktmle.SuperLearnerRegressor([("ridge", Ridge()), ("ols", LinearRegression())]),
+    sktmle.SuperLearnerRegressor([("ridge", Ridge()), ("ols", LinearRegression())], cv=3),
     sktmle.SuperLearnerDensity(
         [("ols", sktmle.LocationScaleDensity()), ("hazard", sktmle.BinnedHazardDensity(n_bins=3))],
         cv=2,
@@ -27,8 +27,8 @@ LEARNERS = [
     sktmle.BinnedHazardDensity(regressor=LinearRegression(), n_bins=4),
     sktmle.LocationScaleDensity(),
     sktmle.QuantileGridDensity(n_quantiles=3),
-    sktmle.HighlyAdaptiveLassoClassifier(1, n_knots=8, cv=2),
-    sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=8, cv=2),
+    sktmle.HighlyAdaptiveLassoClassifier(1, n_knots=2, max_terms=6, cv=2),
+    sktmle.HighlyAdaptiveLassoRegressor(1, n_knots=4, max_terms=10, cv=2),
 ]
 
 

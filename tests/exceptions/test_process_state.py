@@ -132,10 +132,10 @@ class Fails(Ridge):
 @pytest.fixture(params=["sequential", "threading", "loky", "multiprocessing"])
 def backend(request):
     with parallel_config(backend=request.param):
-        yield
+        yield request.param
 
 
-def check_filters_and_config():
+def check_filters_and_config(may_raise=True):
     stack = SuperLearnerRegressor([("ridge", Ridge()), ("warns", Warns())])
     estimator = effect(stack, pool_arms=True, n_jobs=2, cv=3)
     with warnings.catch_warnings(record=True) as caught:
@@ -163,14 +163,15 @@ def check_filters_and_config():
     assert serial == parallel
     with pytest.warns(LearnerWarning, match="Dropped.*Odd: no solution in fit"):
         stack.set_params(warns=Fails(), n_jobs=2).fit(X, Y)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ConvergenceWarning)
-        with pytest.raises(ConvergenceWarning, match="The gap"):
+    if may_raise:
+        with warnings.catch_warnings(), pytest.raises(ConvergenceWarning, match="The gap"):
+            warnings.simplefilter("error", ConvergenceWarning)
             stack.set_params(warns=Warns()).fit(X, Y)
 
 
 def test_filters_and_config_reach_the_learners(backend):
-    check_filters_and_config()
+    # An error makes joblib kill the workers. Python's own pool hangs if one of them holds its lock.
+    check_filters_and_config(may_raise=backend != "multiprocessing")
 
 
 @confounded

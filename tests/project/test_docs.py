@@ -28,10 +28,10 @@ def test_examples(page):
         pyplot.close("all")
         if shown := example["output"]:
             assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
-            # Other versions of the dependencies may move a result a little, and a long printout's
-            # last details, such as the weights of like learners, a lot.
+            # Another processor, or other versions of the dependencies, may move a result a little,
+            # and a long printout's details of the learners, which come last, a lot.
             if shown.count("\n") > 60:
-                printed, shown = ("\n".join(t.split("\n")[:30]) for t in (printed, shown))
+                printed, shown = ("\n".join(t.split("\n")[:25]) for t in (printed, shown))
             found, wanted = (
                 [float(n.replace(",", "")) for n in NUMBER.findall(t)] for t in (printed, shown)
             )
