@@ -22,6 +22,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktmle import AverageTreatmentEffect, LearnerWarning, SuperLearnerRegressor
+from sktmle.learners.engine import Runner
 from tests.helpers import confounded, simple_data
 
 X, T, Y = simple_data()
@@ -135,7 +136,7 @@ def backend(request):
         yield request.param
 
 
-def check_filters_and_config(may_raise=True):
+def check_filters_and_config():
     stack = SuperLearnerRegressor([("ridge", Ridge()), ("warns", Warns())])
     estimator = effect(stack, pool_arms=True, n_jobs=2, cv=3)
     with warnings.catch_warnings(record=True) as caught:
@@ -163,15 +164,27 @@ def check_filters_and_config(may_raise=True):
     assert serial == parallel
     with pytest.warns(LearnerWarning, match="Dropped.*Odd: no solution in fit"):
         stack.set_params(warns=Fails(), n_jobs=2).fit(X, Y)
-    if may_raise:
-        with warnings.catch_warnings(), pytest.raises(ConvergenceWarning, match="The gap"):
-            warnings.simplefilter("error", ConvergenceWarning)
-            stack.set_params(warns=Warns()).fit(X, Y)
+    with warnings.catch_warnings(), pytest.raises(ConvergenceWarning, match="The gap"):
+        warnings.simplefilter("error", ConvergenceWarning)
+        stack.set_params(warns=Warns()).fit(X, Y)
 
 
 def test_filters_and_config_reach_the_learners(backend):
-    # An error makes joblib kill the workers. Python's own pool hangs if one of them holds its lock.
-    check_filters_and_config(may_raise=backend != "multiprocessing")
+    check_filters_and_config()
+
+
+def touch_or_fail(path):
+    if path.name == "0":
+        raise ValueError("no solution")
+    path.touch()
+
+
+def test_an_error_waits_for_the_workers_of_a_pool_that_would_hang_if_they_were_killed(tmp_path):
+    calls = [(tmp_path / str(k),) for k in range(200)]
+    with parallel_config(backend="multiprocessing"), pytest.raises(ValueError) as caught:
+        Runner(2).map(touch_or_fail, calls, "Calls")
+    assert len(list(tmp_path.iterdir())) == 199
+    assert str(caught.value) == "no solution" and "touch_or_fail" in caught.value.__notes__[0]
 
 
 @confounded

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import traceback
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -88,18 +89,35 @@ class Runner:
             results = (task(*call) for call in calls)
         elif (client := _dask_client()) is not None:
             results = _on_dask(client, task, calls)
-        else:
-            streams = get_active_backend()[0].supports_return_generator
-            parallel = Parallel(
-                self.n_jobs, return_as="generator" if streams else "list", batch_size=1
-            )
+        elif get_active_backend()[0].supports_return_generator:
+            parallel = Parallel(self.n_jobs, return_as="generator", batch_size=1)
             results = parallel(delayed(task)(*call) for call in calls)
+        else:
+            results = _on_pool(Parallel(self.n_jobs, batch_size=1), task, calls)
         if self.verbose and self.verbose != "auto" and calls:
             from tqdm.auto import tqdm
 
             results = tqdm(results, desc=label, total=len(calls))
         with progress(self.verbose):
             return list(map(delivered, tracked(results, label, len(calls))))
+
+
+def _on_pool(parallel: Parallel, task: Task, calls: Sequence[tuple]) -> Iterator[Any]:
+    """Every call ends before an error is raised. joblib would kill the busy workers at once, and
+    Python's own pool hangs if one of them dies holding its lock."""
+    for outcome in parallel(delayed(_result_or_error)(task, call) for call in calls):
+        if isinstance(outcome, Exception):
+            raise outcome
+        yield outcome
+
+
+def _result_or_error(task: Task, call: tuple) -> Any:
+    try:
+        return task(*call)
+    except Exception as error:
+        if task.home != _process():  # a pickle would lose the traceback
+            error.add_note(f"In a worker:\n{traceback.format_exc()}")
+        return error
 
 
 def _dask_client() -> Any:
