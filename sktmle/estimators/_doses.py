@@ -1,6 +1,7 @@
 """The estimators for a treatment that is an amount, such as a price, a discount or a dose."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sktmle.estimands import Estimand, Everyone, Mean, MeanAtDoses, OfDose, Quan
 from sktmle.estimators._base import Estimator
 from sktmle.estimators._docs import PARTS
 from sktmle.exceptions import each_warning_once
-from sktmle.inputs import Coding, Policy, Redrawn, read_policies
+from sktmle.inputs import Coding, DoseDesign, Policy, Redrawn, read_policies
 from sktmle.learners.engine import limited_threads
 from sktmle.results import Estimates, Identity
 
@@ -164,8 +165,12 @@ class DoseResponse(DoseEstimator):
         doses = MeanAtDoses(doses).index.to_numpy()
         grid = np.unique(doses)
         if len(grid) > _PREDICTED:
-            MeanAtDoses(grid).resolved(self._trained_fit().lead.outcome)
-            grid = np.quantile(grid, np.linspace(0, 1, _PREDICTED), method="nearest")
+            fit = self._trained_fit().lead
+            MeanAtDoses(grid).resolved(fit.outcome)
+            # The curve may jump across a gap, so the doses on either side of one are kept.
+            firsts = grid.searchsorted(cast(DoseDesign, fit.design).ranges[:, 0])
+            kept = np.r_[np.linspace(0, len(grid) - 1, _PREDICTED).round(), firsts - 1, firsts]
+            grid = grid[np.unique(kept.clip(0, len(grid) - 1).astype(int))]
         curves = self.at(grid).estimate_.reshape(-1, len(grid))
         found = np.column_stack([np.interp(doses, grid, curve) for curve in curves])
         return found if len(curves) > 1 else found[:, 0]

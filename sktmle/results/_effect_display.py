@@ -1,5 +1,6 @@
 """The plot of estimates with their intervals."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -37,6 +38,7 @@ class EffectDisplay(RowDisplay):
     """Estimates with their intervals; against the quantile or threshold, with a band."""
 
     _label, _kind = "Effect", "interval"
+    _after_gaps: tuple[float, ...] = ()
 
     def __init__(self, data: pd.DataFrame, level: float = 0.95, null: float | None = 0.0) -> None:
         super().__init__(data)
@@ -61,6 +63,8 @@ class EffectDisplay(RowDisplay):
         data = data.assign(band_lower=band["ci_lower"], band_upper=band["ci_upper"])
         display = cls(estimates._in_order(data), tests.level, estimates._null)
         display._label, display._kind = estimates._label, tests.kind
+        if data.index.names[-1] == "dose":
+            display._after_gaps = estimates._after_gaps
         return display
 
     @classmethod
@@ -132,11 +136,14 @@ class EffectDisplay(RowDisplay):
             step = np.ptp(x) * min(_evenness(x) / (len(curves) + 2), 0.025)
             x = spacing[1](x + (k - (len(curves) - 1) / 2) * step)
             colour, hidden = f"C{k}", "_" if len(curves) > 1 else ""  # from the legend
+            # The data say nothing of the doses in a gap, and a NaN keeps lines out of it.
+            gaps = data.index.searchsorted(self._after_gaps)
+            broken = partial(np.insert, obj=gaps, values=np.nan, axis=0)
             if len(data) > 1 and has_bands:
                 band = _drawn(data[["band_lower", "band_upper"]], self.data)
                 ax.fill_between(
-                    data.index,
-                    *band.T,
+                    broken(data.index.to_numpy(float)),
+                    *broken(band).T,
                     color=colour,
                     alpha=0.15,
                     lw=0,
@@ -147,7 +154,8 @@ class EffectDisplay(RowDisplay):
             for name_of_end, end, arrow in zip(("ci_lower", "ci_upper"), ends, "v^", strict=True):
                 if (is_open := np.isinf(data[name_of_end].to_numpy())).any():
                     ax.scatter(x[is_open], end[is_open], color=colour, marker=arrow)
-            ax.plot(x, data["estimate"], "o-", color=colour, markersize=4, label=name)
+            line = broken(np.column_stack([x, data["estimate"]]))
+            ax.plot(*line.T, "o-", color=colour, markersize=4, label=name)
             ax.scatter(x[_is_small(data)], data["estimate"][_is_small(data)], c=_GREY, zorder=3)
         ax.set(xlabel=_AXES[self.data.index.names[-1]], ylabel=label)
         if "point_mass" in self.data and self.data["point_mass"].all():

@@ -22,7 +22,7 @@ from sktmle.inference import (
     influence_table,
     with_dependence,
 )
-from sktmle.inputs import Design, Levels, RowIdentity
+from sktmle.inputs import Design, DoseDesign, Levels, RowIdentity
 from sktmle.learners.engine import limited_threads
 from sktmle.results._by_outcome import outcomes_index
 from sktmle.results._composition import (
@@ -245,6 +245,7 @@ class Estimates(Summaries):
     _label = "Estimate"  # of a plot's axis
     _levels = _groups = Levels()  # of T and of any subgroups, for their order in a plot
     _group_levels = 1  # of the index, which together name a subgroup
+    _after_gaps: tuple[float, ...] = ()  # the least dose after each gap, where a plot breaks off
     _is_by_outcome = False  # the first level of the index lists the outcomes of one fit
     _has_mixed_units = False  # as different outcomes have
     # For a report: the name of T, a sentence on the arms, what was asked, and how it was fitted.
@@ -297,6 +298,8 @@ class Estimates(Summaries):
         rows = design.unsummed or design
         self._rows, self._levels = (rows.identity,), rows.levels
         self._treatment, self._arm_sizes = rows.name, rows.sizes_in_words
+        if isinstance(rows, DoseDesign):
+            self._after_gaps = tuple(rows.ranges[1:, 0].tolist())
 
     @property
     def influence_(self) -> Array:
@@ -394,7 +397,7 @@ class Estimates(Summaries):
     def _made_from(self, parts: list["Estimates"], splits: Splits, resamples: str | None) -> Self:
         self._rows = tuple({id(rows): rows for part in parts for rows in part._rows}.values())
         self._levels, self._treatment = parts[0]._levels, parts[0]._treatment
-        self._arm_sizes = parts[0]._arm_sizes
+        self._arm_sizes, self._after_gaps = parts[0]._arm_sizes, parts[0]._after_gaps
         self._values, self._resamples = splits, resamples
         return self
 

@@ -230,6 +230,13 @@ def test_a_heap_at_zero_stays_put_and_nothing_is_smoothed_across_a_gap():
     assert np.all((lower < truth) & (truth < upper)) and curve.doses_[0] == 0 < 5 < curve.doses_[1]
     with pytest.raises(ValueError, match=r"holds 3, and T only covers 0 and 5\S* to"):
         curve.predict([0, 3, 6])
+    many = np.r_[0, np.linspace(5.1, 6.9, 1000)]
+    assert_allclose(curve.predict(many)[:3], curve.predict(many[:3]), atol=0.005)
+    for shown in (curve, curve.at([6, 0, 5.5]), sktmle.Estimates.join({"a": curve, "b": curve})):
+        ax = shown.plot().ax_
+        lines = [line.get_xdata() for line in ax.lines if line.get_marker() == "o"]
+        assert 0 < np.nanmax(np.diff(lines)) < 1
+        assert all(np.ptp(part.vertices[:, 0]) < 2 for part in ax.collections[0].get_paths())
 
 
 @pytest.mark.filterwarnings("ignore::sktmle.InfluenceWarning")
