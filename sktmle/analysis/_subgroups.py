@@ -45,7 +45,10 @@ class Subgroups(Estimand):
 
     def solve(self, problem: Problem, draws: Array | None = None) -> Solution:
         """Each group is solved on its own rows, so the cost does not grow with their number."""
-        warn_if_own(problem.outcome, self.codes, "This split into subgroups", "labels")
+        # One column of several can come from the predictions, while the combinations hide it.
+        by_column = self.labels.codes if isinstance(self.labels, pd.MultiIndex) else []
+        for codes in (self.codes, *(of_groups[self.codes] for of_groups in by_column)):
+            warn_if_own(problem.outcome, codes, "This split into subgroups", "labels")
         within = replace(self.within, functional=self.functional.settled(problem.outcome))
         ends = np.cumsum(np.bincount(self.codes, minlength=len(self.labels)))
         parts = [

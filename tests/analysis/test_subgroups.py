@@ -144,10 +144,13 @@ def test_groups_made_from_the_fits_own_predictions_are_called_a_leak(options):
     X, T, Y = simple_data(600)
     effect = linear(AverageTreatmentEffect, **options).fit(X, T, Y - T * X[:, 1])
     own = effect.predict(X)
-    for labels in (own > np.median(own), np.array(list("bca"))[pd.qcut(own, 3, labels=False)]):
+    half, third = own > np.median(own), np.array(list("bca"))[pd.qcut(own, 3, labels=False)]
+    side = np.arange(600) % 2
+    for labels in (half, third, {"side": side, "half": half}, {"third": third, "side": side}):
         with pytest.warns(sktmle.InferenceWarning, match="subgroups seems to come"):
             effect.subgroups(labels)
     effect.subgroups(X[:, 1] > 0)
+    effect.subgroups({"side": side, "sign": X[:, 1] > 0})
     with pytest.warns(sktmle.SmallSampleWarning):  # and of nothing else
         effect.subgroups(np.arange(600) == 0)
 
