@@ -85,7 +85,8 @@ def test_a_search_gets_the_groups_and_a_seed():
 def test_a_wrapped_booster_takes_any_column_name():
     search = GridSearchCV(LGBMClassifier(n_estimators=3, n_jobs=1), {"num_leaves": [3]}, cv=2)
     estimator = AverageTreatmentEffect(search, Ridge(), cv=2)
-    # Both are renamed, as pandas 2 then changes the order in memory, and so the last digit.
+    # Under pandas 2, set_axis copies a table into another memory layout, which changes rounding.
+    # So both tables go through it.
     odd, plain = (FRAME.set_axis(names, axis=1) for names in (["a[1]", "b,c", "d"], NAMES))
     assert estimate(estimator, odd) == estimate(estimator, plain)
 
